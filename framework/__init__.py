@@ -1,0 +1,33 @@
+"""Signals, plants, step-response models, and the simulator."""
+
+from .checks import InputError, ModelWarning
+from .models.motion import PlantStopped
+from .models.plant import Plant
+from .models.step_response import StepResponse
+from .models.transfer import Transfer
+from .signals import Signal
+from .simulation.loop import compare, simulate
+from .simulation.move import Move, Status
+from .simulation.results import Comparison
+from .simulation.run import Run
+from .simulation.scenario import Fault, Scenario
+from .simulation.simulator import Simulator
+
+__all__ = [
+    "Comparison",
+    "Fault",
+    "InputError",
+    "ModelWarning",
+    "Move",
+    "Plant",
+    "PlantStopped",
+    "Run",
+    "Scenario",
+    "Signal",
+    "Simulator",
+    "Status",
+    "StepResponse",
+    "Transfer",
+    "compare",
+    "simulate",
+]

@@ -1,0 +1,1 @@
+"""Plants as equations, and step-response models."""

@@ -1,0 +1,155 @@
+"""Named quantities, and values given for them by name."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .checks import MAX_SIGNALS, InputError, check_names, interval, number
+
+Array: TypeAlias = NDArray[Any]
+Expr: TypeAlias = Any  # a CasADi expression
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A named quantity of a plant.
+
+    Parameters
+    ----------
+    name : str
+    unit : str
+        Shown in plots and reports; never converted.
+    nominal : float, default 0
+        The value at the operating point. For a state it is a guess of the steady state.
+    scale : float, default 1
+        Errors and moves are divided by it before they are weighted.
+    delay : float, default 0
+        Dead time of an input or disturbance, in the plant's time unit.
+    range : (low, high), default unbounded
+        The physical range. A state that leaves it ends a run; for other signals it counts as a violation.
+    watched : bool, default False
+        An output that has no setpoint unless it is given a weight by name.
+    description : str
+    """
+
+    name: str
+    unit: str = ""
+    nominal: float = 0.0
+    _: KW_ONLY
+    scale: float = 1.0
+    delay: float = 0.0
+    range: tuple[float, float] = (-math.inf, math.inf)
+    watched: bool = False
+    description: str = ""
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name.strip() or "->" in self.name:
+            raise InputError(f"A signal needs a name, without '->' in it, not {self.name!r}.")
+        if self.name in ("time", "status") or self.name.endswith(".setpoint"):
+            raise InputError(f"'{self.name}' is the name of a column in the results. Call the signal something else.")
+        if not isinstance(self.unit, str):
+            raise InputError(f"The unit of {self.name} must be text, not {self.unit!r}: Signal(name, unit, nominal).")
+        set_field = object.__setattr__
+        set_field(self, "nominal", number(self.nominal, f"The nominal value of {self.name}"))
+        set_field(self, "scale", number(self.scale, f"The scale of {self.name}", positive=True))
+        set_field(self, "delay", number(self.delay, f"The delay of {self.name}", least=0))
+        set_field(self, "range", interval(self.range, f"The range of {self.name}"))
+
+    @property
+    def label(self) -> str:
+        """The name with its unit, for an axis."""
+        return f"{self.name} ({self.unit})" if self.unit else self.name
+
+    @property
+    def size(self) -> float:
+        """A typical magnitude, for tolerances: the scale if one was given, else the nominal value."""
+        return abs(self.nominal) if self.scale == 1 and abs(self.nominal) > 1e-12 else self.scale
+
+
+Signals: TypeAlias = tuple[Signal, ...]
+
+
+def as_signals(items: Iterable[Signal | str], kind: str) -> Signals:
+    """Signals from signals or bare names."""
+    items = [items] if isinstance(items, Signal | str) else list(items)
+    if kind in ("inputs", "outputs", "disturbances") and len(items) > MAX_SIGNALS:
+        raise InputError(f"There are {len(items):,} {kind}; the limit is {MAX_SIGNALS:,}. Split the plant.")
+    return tuple(item if isinstance(item, Signal) else Signal(item) for item in items)
+
+
+def check_distinct(all_names: Iterable[str]) -> None:
+    """Refuse a name that stands for two things."""
+    for name, times in Counter(all_names).items():
+        if times > 1:
+            raise InputError(f"The name '{name}' is used for more than one signal. Give each its own.")
+
+
+def names(signals: Iterable[Signal]) -> list[str]:
+    return [signal.name for signal in signals]
+
+
+def nominals(signals: Iterable[Signal]) -> Array:
+    return np.array([signal.nominal for signal in signals], dtype=float)
+
+
+def scales(signals: Iterable[Signal]) -> Array:
+    return np.array([signal.scale for signal in signals], dtype=float)
+
+
+def sizes(signals: Iterable[Signal]) -> Array:
+    return np.array([signal.size for signal in signals], dtype=float)
+
+
+def by_name(value: Any, signals: Sequence[Signal], kind: str, where: str) -> list[tuple[int, Any, str]]:
+    """Spread one value for all signals, or a mapping by name, as (position, value, place for messages)."""
+    if value is None:
+        return []
+    if not isinstance(value, Mapping):
+        return [(i, value, where) for i in range(len(signals))]
+    position = {signal.name: i for i, signal in enumerate(signals)}
+    check_names(value, position, kind, where)
+    return [(position[name], item, f"{where} of {name}") for name, item in value.items()]
+
+
+def numbers_by_name(
+    value: Any, signals: Sequence[Signal], kind: str, where: str, default: float | Array, **rules: Any
+) -> Array:
+    """A number for each signal, checked by the `rules` of `number`."""
+    result = np.full(len(signals), default, dtype=float)
+    for i, item, place in by_name(value, signals, kind, where):
+        result[i] = number(item, place, **rules)
+    return result
+
+
+def split_pair(key: Any) -> tuple[str, str]:
+    """Input and output of "INPUT->OUTPUT", or of a tuple."""
+    parts = [part.strip() for part in key.split("->")] if isinstance(key, str) else key
+    if not isinstance(parts, list | tuple) or len(parts) != 2:
+        raise InputError(f"{key!r} is no pair. Write 'INPUT->OUTPUT'.")
+    return parts[0], parts[1]
+
+
+def numbers_by_pair(
+    value: Any, inputs: Sequence[Signal], outputs: Sequence[Signal], where: str, default: float, **rules: Any
+) -> Array:
+    """A number for each (output, input), from one number or a mapping by input, output or "INPUT->OUTPUT"."""
+    result = np.full((len(outputs), len(inputs)), default, dtype=float)
+    if not isinstance(value, Mapping):
+        return np.full_like(result, number(value, where, **rules))
+    columns, rows = names(inputs), names(outputs)
+    for key in sorted(value, key=lambda key: key not in columns + rows):  # a pair overrides its row and column
+        item = number(value[key], f"{where} of {key}", **rules)
+        if isinstance(key, str) and "->" not in key:
+            check_names([key], columns + rows, "signal", where)
+            result[(slice(None), columns.index(key)) if key in columns else rows.index(key)] = item
+        else:
+            source, output = split_pair(key)
+            check_names([source], columns, "input", where)
+            check_names([output], rows, "output", where)
+            result[rows.index(output), columns.index(source)] = item
+    return result

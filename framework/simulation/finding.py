@@ -1,0 +1,86 @@
+"""The sentences that open a report, computed from the runs."""
+
+from collections.abc import Sequence
+
+from .move import Status
+from .run import Run
+
+TIE = 0.02  # errors closer than this are called the same
+
+
+def finding(runs: Sequence[Run]) -> list[str]:
+    whole = sorted((run for run in runs if not run.stopped), key=_error)
+    sentences = []
+    if len(whole) == 1:
+        error, movement = _error(whole[0]), whole[0].metrics["movement"]
+        sentences.append(
+            f"{whole[0].name} has a total error (weighted IAE) of {error:.4g}, and moves by {movement:.4g}."
+        )
+    elif whole:
+        sentences += _ranking(whole) + _model_effect(whole)
+    for run in runs:
+        sentences += _troubles(run)
+    return sentences
+
+
+def _error(run: Run) -> float:
+    return float(run.metrics["total_iae"])
+
+
+def _ties(a: Run, b: Run) -> bool:
+    rounding = 1e-9 * a.scenario.duration
+    return abs(_error(a) - _error(b)) <= TIE * max(_error(a), _error(b)) + rounding * (_error(a) < rounding)
+
+
+def _against(value: float, base: float) -> str:
+    if abs(value - base) <= TIE * base:
+        return "the same"
+    if value > 3 * base:
+        return f"{value / base:.1f} times the" if base else "more"
+    return f"{100 * abs(value / base - 1):.0f} % {'more' if value > base else 'less'}"
+
+
+def _ranking(runs: Sequence[Run]) -> list[str]:
+    best = runs[0]
+    level = [run.name for run in runs if _ties(run, best)]
+    if len(level) == len(runs):
+        return [f"{_listed(level)} have the same total error (weighted IAE), to within {100 * TIE:.0f} %."]
+    rest = [f"{run.name} has {_against(_error(run), _error(best))} error" for run in runs if run.name not in level]
+    verb = "has" if len(level) == 1 else "share"
+    return [f"{_listed(level)} {verb} the least total error (weighted IAE); {_listed(rest)}."]
+
+
+def _model_effect(runs: Sequence[Run]) -> list[str]:
+    """The best controller with a nonlinear model against the best with a linear one."""
+    linear, nonlinear = (next((r for r in runs if r.goals.model == kind), None) for kind in ("linear", "nonlinear"))
+    if linear is None or nonlinear is None:
+        return []
+    movement = _against(nonlinear.metrics["movement"], linear.metrics["movement"])
+    error = "the same" if _ties(linear, nonlinear) else _against(_error(nonlinear), _error(linear))
+    gains = _error(nonlinear) < _error(linear) and not _ties(linear, nonlinear)
+    cost = nonlinear.metrics["median_step_seconds"] / linear.metrics["median_step_seconds"]
+    return [
+        f"With this tuning, nonlinear control {'gains' if gains else 'gains nothing'} here: against {linear.name}, "
+        f"{nonlinear.name} has {error} error and {movement} movement, at {cost:.1f} times the computing time."
+    ]
+
+
+def _troubles(run: Run) -> list[str]:
+    sentences = [f"{run.name} did not finish, and is not ranked: {run.stopped}"] if run.stopped else []
+    for status, text in ((Status.FAILED, "failed to solve"), (Status.NOT_CONVERGED, "stopped short of the optimum")):
+        if steps := run.metrics["statuses"].get(status):
+            sentences.append(f"{run.name} {text} in {steps} of {len(run.moves)} steps.")
+    signals = {signal.name: signal for signal in run.plant.outputs + run.plant.inputs}
+    broken = [
+        f"{name} by {excess:.3g} {signals[name].unit}".strip()
+        for name, excess in run.metrics["violation"].items()
+        if excess > 1e-4 * signals[name].size
+    ]
+    if broken:
+        more = [f"{len(broken) - 4} more"] * (len(broken) > 4)
+        sentences.append(f"{run.name} exceeds the limits of {_listed(broken[:4] + more)}.")
+    return sentences
+
+
+def _listed(items: Sequence[str]) -> str:
+    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"

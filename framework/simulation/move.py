@@ -1,0 +1,91 @@
+"""What a controller is to the simulator, and what it returns."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, Protocol
+
+from ..signals import Signals
+
+
+class Status(StrEnum):
+    """How a step went. Where several apply, a move carries the one that is last in this list."""
+
+    OK = "ok"
+    MANUAL = "manual"
+    """An input is in manual; the others carry on."""
+    STUCK = "stuck"
+    """An input doesn't follow its commands; the others carry on."""
+    LIMIT_RELAXED = "limit_relaxed"
+    """An output limit had to give way; `Move.given_way` says which."""
+    INPUT_OUTSIDE = "input_outside"
+    """An input is outside its limits, and is coming back at its move limit."""
+    MODEL_RESTARTED = "model_restarted"
+    """The controller's own model left its physical range and was put back at rest."""
+    BAD_MEASUREMENT = "bad_measurement"
+    """A measurement is missing, NaN or out of range; its prediction stands in."""
+    OUTPUT_DROPPED = "output_dropped"
+    """A measurement has been bad for so long that its output is no longer controlled."""
+    NOT_CONVERGED = "not_converged"
+    """The limit on iterations or time was reached; the move is the best so far, inside the hard limits."""
+    FAILED = "failed"
+    """The solve failed; the move is the next of the last plan, inside the hard limits."""
+
+
+@dataclass(slots=True)
+class Move:
+    """The result of `controller.step`. All values are by name and in engineering units.
+
+    Attributes
+    ----------
+    inputs : what to apply until the next sample
+    status : "ok", or what is amiss
+    message : the signals behind a status that isn't "ok"
+    given_way : the limits that the plan exceeds ("C2 high", "C2 rate low", …), each with its largest excess
+    targets : the steady-state targets, where there are prices
+    shadow_prices : the cost saved for each unit that an active steady-state limit is widened
+    """
+
+    inputs: dict[str, float]
+    status: Status = Status.OK
+    message: str = ""
+    given_way: dict[str, float] | None = None
+    targets: dict[str, float] | None = None
+    shadow_prices: dict[str, float] | None = None
+
+
+@dataclass(frozen=True)
+class Goals:
+    """What a controller aims at, for metrics and plots. Limits are (low, high) by name."""
+
+    weights: dict[str, float] = field(default_factory=dict)
+    limits: dict[str, tuple[float, float]] = field(default_factory=dict)
+    zones: dict[str, tuple[float, float]] = field(default_factory=dict)
+    preview: int = 0  # how many future samples of setpoints and disturbances it is told
+    model: str = ""  # "linear" or "nonlinear", if it predicts
+
+
+class Steppable(Protocol):
+    """What the simulator needs of a controller."""
+
+    @property
+    def dt(self) -> float: ...
+    @property
+    def inputs(self) -> Signals: ...
+    @property
+    def outputs(self) -> Signals: ...
+    @property
+    def disturbances(self) -> Signals: ...
+    @property
+    def goals(self) -> Goals: ...
+
+    def reset(self, disturbances: Mapping[str, float] | None = None) -> None: ...
+
+    def step(
+        self,
+        outputs: Mapping[str, Any],
+        setpoints: Mapping[str, Any] | None = None,
+        disturbances: Mapping[str, Any] | None = None,
+        applied: Mapping[str, Any] | None = None,
+        manual: Collection[str] = (),
+    ) -> Move: ...
