@@ -4,12 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
-from dmckit.framework import InputError, ModelWarning, Plant, Simulator, StepResponse, Transfer
+from dmckit.framework import InputError, ModelWarning, Simulator, StepResponse
 from dmckit.plants import evaporator, spherical_tank
-
-
-def single(*args, **keywords):
-    return Plant.from_transfer([Transfer("u", "y", *args, **keywords)])
+from helpers import single
 
 
 @given(st.floats(0.5, 30), st.floats(0, 9), st.floats(0.3, 3))

@@ -1,0 +1,47 @@
+"""dmckit run, list and new."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .terminal import OutOption, StudyArgument, print_table, progress_bar
+
+
+def run(study: StudyArgument, out: OutOption = Path("results")) -> None:
+    """Run a study, and write its trends, metrics and report."""
+    from ..output import output_folder
+    from ..reports.comparison import metric_rows
+    from ..study import load_study
+
+    loaded = load_study(study)
+    with output_folder(out) as folder:
+        with progress_bar() as progress:
+            result = loaded.run(progress=progress)
+        loaded.write_results(result, folder)
+    print_table(["", *result.runs], metric_rows(result))
+    print("", *result.finding, *(f"Note: {note}" for note in loaded.notes), sep="\n")
+    print(f"\nThe report is {out / 'report.html'}")
+
+
+def list_studies() -> None:
+    """Show the bundled studies."""
+    from ..bundled import bundled_titles
+
+    print_table(["Study", "Title"], bundled_titles().items())
+
+
+def new(
+    name: Annotated[str, typer.Argument(help="The bundled study to start from.")],
+    file: Annotated[Path | None, typer.Argument(help="The file to write. By default, NAME.toml.")] = None,
+) -> None:
+    """Copy a bundled study, to edit."""
+    from ...framework.checks import InputError
+    from ...framework.files import write_text
+    from ..bundled import bundled_path
+
+    text, file = bundled_path(name).read_text(encoding="utf-8"), file or Path(f"{name}.toml")
+    if file.exists():
+        raise InputError(f"{file} exists already. Name another file: dmckit new {name} FILE")
+    write_text(file, text)
+    print(f"Wrote {file}. Edit it, then: dmckit run {file}")

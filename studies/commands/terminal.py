@@ -1,0 +1,41 @@
+"""What the commands have in common: arguments, tables and progress bars."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+StudyArgument = Annotated[str, typer.Argument(metavar="STUDY", help="A study file, or the name of a bundled study.")]
+OutOption = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    from ..reports.page import cell_text
+
+    rows, table, console = list(rows), Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False), Console()
+    for i, title in enumerate(header):
+        numeric = any(isinstance(row[i], int | float) for row in rows)
+        table.add_column(Text(title), justify="right" if numeric else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(cell_text(value)) for value in row))
+    (console if console.is_terminal else Console(width=200)).print(table)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
+    """A function of (name, done, total) that draws a bar, if there is a terminal to draw it on."""
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4) as bar:
+        task = bar.add_task("", total=None)
+        yield lambda name, done, total: bar.update(task, description=escape(name), completed=done, total=total)
