@@ -1,6 +1,8 @@
 """Signals, plants, step-response models, and the simulator."""
 
 from .checks import InputError, ModelWarning
+from .data.model_files import load_model
+from .data.table import read_data
 from .models.motion import PlantStopped
 from .models.plant import Plant
 from .models.step_response import StepResponse
@@ -29,5 +31,7 @@ __all__ = [
     "StepResponse",
     "Transfer",
     "compare",
+    "load_model",
+    "read_data",
     "simulate",
 ]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..checks import MAX_COEFFICIENTS, InputError, ModelWarning, check_names, check_size, count, name_list, number
 from ..display import signals_html
+from ..files import FilePath
 from ..plots import plot_curves
 from ..signals import Array, Signal, as_signals, check_distinct, names, numbers_by_pair, split_pair
 
@@ -204,6 +205,12 @@ class StepResponse:
         outputs, sources = self.gains.shape
         columns = {self._pair(i, j): self.curves[:, i, j] for j in range(sources) for i in range(outputs)}
         return pd.DataFrame({"time": np.arange(len(self.curves)) * self.dt} | columns)
+
+    def save(self, path: FilePath) -> None:
+        """Write the model for `load_model`: all of it as .json, or its `table` as .csv or .xlsx."""
+        from ..data.model_files import save_model
+
+        save_model(self, path)
 
     def plot(self) -> "Figure":
         """The grid of curves: a row for each output, and a column for each input and disturbance."""

@@ -1,0 +1,57 @@
+"""Models in and out of files, by suffix."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..checks import InputError, name_list, number
+from ..files import FilePath, read_json, write_csv, write_json
+from ..models.step_response import StepResponse
+from .model_json import FORMAT, KIND, model_from_dict, model_to_dict
+
+
+def load_model(
+    path: FilePath, *, disturbances: Sequence[str] = (), integrating: Sequence[str] = (), dt: float | None = None
+) -> StepResponse:
+    """Read a step-response model.
+
+    Parameters
+    ----------
+    path : path
+        A `.json` file from `StepResponse.save` or `dmckit identify`, an Aspen DMCplus `.mdl` file, or a table
+        (CSV, text or xlsx) with a `time` column and a column "INPUT->OUTPUT" for each pair.
+    disturbances : sequence of str, default none
+        The inputs that aren't manipulated. Only JSON files say so themselves.
+    integrating : sequence of str, default none
+        The outputs of a table that keep their last slope. JSON and `.mdl` files say so themselves.
+    dt : float, optional
+        The spacing of a table without a `time` column, in the plant's time unit. Its first row is then a₁.
+    """
+    from .model_mdl import read_mdl, with_disturbances
+    from .model_table import read_model_table
+
+    suffix = Path(path).suffix.lower()
+    if suffix == ".json":
+        model = model_from_dict(read_json(path, KIND, FORMAT), str(path))
+        model = with_disturbances(model, disturbances, str(path))
+    elif suffix == ".mdl":
+        model = read_mdl(path, disturbances)
+    else:
+        return read_model_table(path, dt, disturbances, integrating)
+    name_list(integrating, model.integrating, "integrating output", f"{path} says itself which outputs integrate")
+    if dt is not None and abs(number(dt, "dt", positive=True) / model.dt - 1) > 1e-9:
+        raise InputError(f"{path} has a sample time of {model.dt:g}, but dt is {dt:g}. Leave out dt.")
+    return model
+
+
+def save_model(model: StepResponse, path: FilePath) -> None:
+    from .model_table import write_workbook
+
+    suffix = Path(path).suffix.lower()
+    if suffix == ".json":
+        write_json(path, {"kind": KIND, "format": FORMAT} | model_to_dict(model))
+    elif suffix == ".csv":
+        write_csv(path, model.table())
+    elif suffix == ".xlsx":
+        write_workbook(model, path)
+    else:
+        raise InputError(f"{path}: a model can't be saved as '{suffix}'. End the name in .json, .csv or .xlsx.")

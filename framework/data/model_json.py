@@ -1,0 +1,80 @@
+"""A step-response model as plain data, which JSON keeps exactly."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from ..checks import InputError, check_names
+from ..models.step_response import StepResponse
+from ..signals import Signal
+
+KIND, FORMAT = "model", 1
+_GROUPS = ("inputs", "disturbances", "outputs")
+_ARRAYS = ("gains", "slopes", "delays")
+
+
+def signal_to_dict(signal: Signal) -> dict[str, Any]:
+    """Every field. An open side of the range is None, since JSON has no infinity."""
+    return asdict(signal) | {"range": [side if math.isfinite(side) else None for side in signal.range]}
+
+
+def signal_from_dict(data: Any) -> Signal:
+    if not isinstance(data, dict) or "name" not in data:
+        raise InputError("Each signal must be a table with a name.")
+    check_names(data, Signal.__dataclass_fields__, "key", f"The signal {data['name']!r}")
+    sides = data.get("range", [None, None])
+    if not isinstance(sides, list) or len(sides) != 2:
+        raise InputError(f"The range of {data['name']} must be [low, high], with null for an open side.")
+    if not isinstance(data.get("watched", False), bool) or not isinstance(data.get("description", ""), str):
+        raise InputError(f"The signal {data['name']!r} needs true or false for watched, and text for description.")
+    low, high = -math.inf if sides[0] is None else sides[0], math.inf if sides[1] is None else sides[1]
+    return Signal(**(data | {"range": (low, high)}))
+
+
+def model_to_dict(model: StepResponse) -> dict[str, Any]:
+    """The whole model. `curves[output][source]` lists a₀ … a_N."""
+    return {
+        "dt": model.dt,
+        "time_unit": model.time_unit,
+        **{group: [signal_to_dict(signal) for signal in getattr(model, group)] for group in _GROUPS},
+        **{key: getattr(model, key).tolist() for key in _ARRAYS},
+        "curves": model.curves.transpose(1, 2, 0).tolist(),
+    }
+
+
+def model_from_dict(data: Any, where: str = "The model") -> StepResponse:
+    """The inverse of `model_to_dict`. `where` starts any message."""
+    try:
+        return _model(data)
+    except (InputError, OverflowError) as error:
+        raise InputError(f"{where}: {error}") from None
+
+
+def _model(data: Any) -> StepResponse:
+    if not isinstance(data, dict):
+        raise InputError("a model must be a table of keys and values. Save it again.")
+    check_names(data, ("kind", "format", "dt", "time_unit", "curves", *_GROUPS, *_ARRAYS), "key")
+    for key in ("dt", "inputs", "outputs", "curves"):
+        if key not in data:
+            raise InputError(f"the key '{key}' is missing. Save the model again.")
+    parts: dict[str, Any] = {"time_unit": data.get("time_unit", "")}
+    if not isinstance(parts["time_unit"], str):
+        raise InputError(f"time_unit must be text, not {parts['time_unit']!r}.")
+    for group in _GROUPS:
+        if not isinstance(data.get(group, []), list):
+            raise InputError(f"{group} must be a list of signals.")
+        parts[group] = [signal_from_dict(signal) for signal in data.get(group, [])]
+    parts |= {key: _array(data[key], key, 2) for key in _ARRAYS if key in data}
+    return StepResponse(_array(data["curves"], "curves", 3).transpose(2, 0, 1), data["dt"], **parts)
+
+
+def _array(values: Any, key: str, depth: int) -> Any:
+    try:
+        array = np.array(values)
+    except ValueError:
+        array = np.array(None)
+    if array.ndim != depth or array.dtype.kind not in "fi":
+        raise InputError(f"{key} must be lists of numbers of equal length, by output and then by input.")
+    return array
