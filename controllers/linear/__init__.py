@@ -1,0 +1,1 @@
+"""Controllers that predict with step responses."""

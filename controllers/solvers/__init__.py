@@ -1,0 +1,1 @@
+"""Thin adapters around DAQP, HiGHS and IPOPT, and the order in which limits give way."""

@@ -126,7 +126,8 @@ def _run(
     loads_at = _told(plant.disturbances, simulator._loads, controller.disturbances, dt, n, goals.preview)
     seen = [(y.name, names(plant.outputs).index(y.name)) for y in controller.outputs]
     applied = {u.name: simulator.applied[u.name] for u in controller.inputs}
-    controller.reset({d.name: d.nominal for d in plant.disturbances if d.name in names(controller.disturbances)})
+    rest = {d.name: d.nominal for d in plant.disturbances if d.name in names(controller.disturbances)}
+    controller.reset(rest, at_rest=not scenario.initial)
 
     y, u, moves, seconds = [], [], [], []
     grids: list[Grid] = []

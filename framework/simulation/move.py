@@ -32,6 +32,9 @@ class Status(StrEnum):
     """The solve failed; the move is the next of the last plan, inside the hard limits."""
 
 
+_GRAVITY = list(Status)
+
+
 @dataclass(slots=True)
 class Move:
     """The result of `controller.step`. All values are by name and in engineering units.
@@ -52,6 +55,11 @@ class Move:
     given_way: dict[str, float] | None = None
     targets: dict[str, float] | None = None
     shadow_prices: dict[str, float] | None = None
+
+    def flag(self, status: Status, message: str) -> None:
+        """Report something that is amiss. The gravest status stays."""
+        self.status = max(self.status, status, key=_GRAVITY.index)
+        self.message = f"{self.message}; {message}" if self.message else message
 
 
 @dataclass(frozen=True)
@@ -79,7 +87,7 @@ class Steppable(Protocol):
     @property
     def goals(self) -> Goals: ...
 
-    def reset(self, disturbances: Mapping[str, float] | None = None) -> None: ...
+    def reset(self, disturbances: Mapping[str, float] | None = None, at_rest: bool = True) -> None: ...
 
     def step(
         self,

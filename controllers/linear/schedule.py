@@ -1,0 +1,80 @@
+"""Local step-response models, blended by the value of one signal."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from ...framework.checks import InputError, check_names, number
+from ...framework.models.plant import Plant
+from ...framework.models.step_response import StepResponse
+from ...framework.signals import Array, names
+
+
+class Schedule:
+    """Models for several operating points. Give it to DMC, QDMC or LDMC in place of one model.
+
+    Each move is predicted with the two nearest models, interpolated by the signal's value at that sample. Outside
+    their range the nearest model holds.
+
+    Parameters
+    ----------
+    signal : str
+        An output, an input, or a disturbance that is fed forward.
+    models : mapping of the signal's value to StepResponse
+    nominal_model : StepResponse, default the middle one
+        It gives the nominal values, scales and default settings.
+    """
+
+    def __init__(
+        self, signal: str, models: Mapping[float, StepResponse], nominal_model: StepResponse | None = None
+    ) -> None:
+        if not isinstance(models, Mapping) or len(models) < 2:
+            raise InputError("A schedule needs two or more models, by the value of its signal: {0.1: low, 0.4: high}.")
+        points = {number(point, "Each point of a schedule"): model for point, model in models.items()}
+        self.signal, self.models = signal, dict(sorted(points.items()))
+        self.nominal_model = middle = nominal_model or list(self.models.values())[len(points) // 2]
+        for point, model in self.models.items():
+            if not isinstance(model, StepResponse) or _outline(model) != _outline(middle):
+                raise InputError(f"The model at {point:g} must be a StepResponse with the others' dt and signals.")
+        self.dt, self.time_unit = middle.dt, middle.time_unit
+        self.inputs, self.outputs, self.disturbances = middle.inputs, middle.outputs, middle.disturbances
+        check_names([signal], names(self.outputs + self.inputs + self.disturbances), "signal", "schedule")
+
+    @classmethod
+    def from_plant(cls, plant: Plant, dt: float, signal: str, points: Sequence[float]) -> Self:
+        """Linearisations of a plant, at rest with `signal` at each of the `points`."""
+        return cls(
+            signal, {point: plant.at({signal: point}).step_response(dt) for point in points}, plant.step_response(dt)
+        )
+
+    def position(self, known: list[str]) -> int:
+        if self.signal not in known:
+            raise InputError(f"The schedule follows {self.signal}, which isn't measured. Name it in feedforward.")
+        return known.index(self.signal)
+
+    def shares(self, value: float) -> Array:
+        """The weight of each model at this value of the signal."""
+        place = np.interp(value, list(self.models), range(len(self.models)))
+        return np.asarray(np.maximum(1 - np.abs(np.arange(len(self.models)) - place), 0))
+
+    def _each(self, method: str, *args: Any, **keywords: Any) -> Self:
+        models = {point: getattr(model, method)(*args, **keywords) for point, model in self.models.items()}
+        return type(self)(self.signal, models, getattr(self.nominal_model, method)(*args, **keywords))
+
+    def truncated(self, model_horizon: Any) -> Self:
+        """The schedule with `StepResponse.truncated` applied to each model."""
+        return self._each("truncated", model_horizon)
+
+    def adjusted(self, **changes: Any) -> Self:
+        """The schedule with `StepResponse.adjusted` applied to each model."""
+        return self._each("adjusted", **changes)
+
+    def __repr__(self) -> str:
+        return f"<Schedule on {self.signal} at {', '.join(f'{point:g}' for point in self.models)}; dt = {self.dt:g}>"
+
+
+def _outline(model: Any) -> Any:
+    if isinstance(model, StepResponse):
+        return model.dt, names(model.inputs), names(model.outputs), names(model.disturbances)
+    return None
