@@ -3,6 +3,9 @@
 from .checks import InputError, ModelWarning
 from .data.model_files import load_model
 from .data.table import read_data
+from .identification.design import design_test
+from .identification.identify import identify
+from .identification.result import Identification
 from .models.motion import PlantStopped
 from .models.plant import Plant
 from .models.step_response import StepResponse
@@ -18,6 +21,7 @@ from .simulation.simulator import Simulator
 __all__ = [
     "Comparison",
     "Fault",
+    "Identification",
     "InputError",
     "ModelWarning",
     "Move",
@@ -31,6 +35,8 @@ __all__ = [
     "StepResponse",
     "Transfer",
     "compare",
+    "design_test",
+    "identify",
     "load_model",
     "read_data",
     "simulate",

@@ -1,0 +1,1 @@
+"""Step responses from plant tests, and plans for such tests."""
