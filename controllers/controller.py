@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 from ..framework.checks import InputError, check_names, name_list, nearest
 from ..framework.display import table_html
 from ..framework.files import FilePath
+from ..framework.models.step_response import ADJUSTMENTS
 from ..framework.signals import Array, Signals, names
 from ..framework.simulation.move import Goals, Move
 from .actuators import Actuators
@@ -15,7 +16,6 @@ from .readings import Readings
 from .settings import BySignal, UnknownSetting, frozen, settings, thawed
 from .state import Stateful
 
-ADJUSTMENTS = ("gain", "lag", "delay", "extra_delay")
 TYPES: dict[str, type["Controller"]] = {}  # by the name that study files and controller files use
 
 

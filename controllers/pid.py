@@ -11,9 +11,9 @@ from ..framework.models.curves import sample_curves
 from ..framework.models.plant import Plant
 from ..framework.models.step_response import StepResponse
 from ..framework.signals import names, numbers_by_name
-from ..framework.simulation.move import Goals, Move
+from ..framework.simulation.move import Move
 from .controller import Controller, Law
-from .problem.along import input_limits
+from .problem.along import input_limits, plain_goals
 from .readings import Readings
 from .rules import RULES, pair_loops, pi_settings
 from .settings import BySignal, settings
@@ -115,10 +115,8 @@ class Loops(Law):
             for (i, j), gain, integral, derivative in zip(loops.items(), gains, integrals, derivatives, strict=True)
         ]
         self.input_limits, self.move_limits = input_limits(design, [1] * len(inputs))
-        limits = {name: (low, high) for name, low, high in zip(inputs, *self.input_limits.tolist(), strict=True)}
         self.used, self._sizes = list(loops), (len(inputs), len(outputs))
-        weights = {name: float(i in loops) for i, name in enumerate(outputs)}
-        self.goals = Goals(weights, {name: pair for name, pair in limits.items() if np.isfinite(pair).any()})
+        self.goals = plain_goals(design, self.used, self.input_limits)
         self.reset()
 
     def reset(self) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from ..framework.checks import InputError
 from ..framework.signals import names
 from .controller import Controller
+from .problem.along import held_on
 from .settings import BySignal, settings
 
 if TYPE_CHECKING:
@@ -66,7 +67,7 @@ class Predictive(Controller):
 
         law = self._started()
         outputs, moves = law.prediction(), law.planner.plan
-        inputs = law.problem.inputs + moves.cumsum(axis=0)[np.minimum(np.arange(len(outputs)), len(moves) - 1)]
+        inputs = law.problem.inputs + held_on(moves.cumsum(axis=0), len(outputs))
         time = pd.Index(np.arange(len(outputs)) * self._outline()["dt"], name="time")
         return pd.DataFrame(np.hstack([outputs, inputs]), time, names(self.outputs + self.inputs))
 

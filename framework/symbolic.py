@@ -1,6 +1,8 @@
 """Helpers around CasADi."""
 
+import io
 from collections.abc import Iterator, Mapping
+from contextlib import redirect_stderr
 from typing import Any
 
 import casadi as ca
@@ -43,7 +45,7 @@ class Bound:
 
     def __init__(self, function: Any, shared: Mapping[int, Array] | None = None) -> None:
         self._buffer, self.run = function.buffer()
-        shared = shared or {}
+        shared, self._plain = shared or {}, function.is_a("SXFunction")
         self.inputs = [shared[i] if i in shared else _room(function.sparsity_in(i)) for i in range(function.n_in())]
         self.outputs = [_room(function.sparsity_out(i)) for i in range(function.n_out())]
         for i, array in enumerate(self.inputs):
@@ -53,8 +55,12 @@ class Bound:
 
     def succeeded(self) -> bool:
         """Run a function that holds an integrator or a root finder, and tell whether those converged."""
-        try:
+        if self._plain:
             self.run()
+            return True
+        try:
+            with redirect_stderr(io.StringIO()):  # CasADi prints the arguments of a function that fails
+                self.run()
         except RuntimeError:
             return False
         return not self._buffer.ret()

@@ -1,0 +1,1 @@
+"""Controllers that predict with the plant's equations."""

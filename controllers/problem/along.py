@@ -8,6 +8,7 @@ import numpy as np
 
 from ...framework.checks import InputError, interval, number
 from ...framework.signals import Array, Signals, by_name
+from ...framework.simulation.move import Goals
 
 
 def along(value: Any, n: int, where: str, **rules: Any) -> Array:
@@ -59,3 +60,15 @@ def input_limits(design: Any, counts: Sequence[int]) -> tuple[Array, Array]:
     )
     level, move = (np.hstack([given.get(j, open_limits(n)) for j, n in enumerate(counts)]) for given in both)
     return level, move
+
+
+def plain_goals(design: Any, used: Sequence[int], limits: Array, preview: int = 0, model: str = "") -> Goals:
+    """The goals of a controller that has no weights of ours: the `used` outputs weigh 1."""
+    pairs = zip(design.inputs, *limits.tolist(), strict=True)
+    bounded = {u.name: (low, high) for u, low, high in pairs if np.isfinite([low, high]).any()}
+    return Goals({y.name: float(i in used) for i, y in enumerate(design.outputs)}, bounded, {}, preview, model)
+
+
+def held_on(values: Array, n: int) -> Array:
+    """The first `n` rows, with the last one repeated if there are too few."""
+    return np.asarray(values[np.minimum(np.arange(n), len(values) - 1)])

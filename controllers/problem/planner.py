@@ -24,7 +24,7 @@ class Planner(Stateful):
         program.residuals = problem.residuals
         self._first, self._units = tuning.first, tuning.units
         self._soft = any(limit.kind != "zone" and np.isfinite(limit.weights).any() for limit in problem.limits)
-        self._counted = np.ones(len(problem.residuals))
+        self.counted = np.ones(len(problem.residuals))
         self._error_owners = np.nonzero(tuning.output_weights)[1]
         # One sample on, each later move falls to the first move time that isn't before it.
         owners, times = tuning.owners, tuning.times
@@ -55,12 +55,12 @@ class Planner(Stateful):
         if held:
             self.moves[np.isin(self.problem.tuning.owners, held)] = 0
         if dropped != self.dropped:
-            self._counted[: len(self._error_owners)] = ~np.isin(self._error_owners, dropped)
+            self.counted[: len(self._error_owners)] = ~np.isin(self._error_owners, dropped)
             self.dropped, self._stale = dropped, True
 
     def load_matrices(self) -> None:
         cost, rows = self.problem.matrices(self.dynamic)
-        self.program.set_matrices(cost * self._counted[:, None] if self.dropped else cost, rows)
+        self.program.set_matrices(cost * self.counted[:, None] if self.dropped else cost, rows)
         self._stale = False
 
     def improve(self, program: Program | None = None) -> Array | None:
@@ -97,7 +97,7 @@ class Planner(Stateful):
             rows = n + np.flatnonzero(held[problem.limited])
             lower[:n][held], upper[:n][held], lower[rows], upper[rows] = 0, 0, -np.inf, np.inf
         if self.dropped:
-            problem.residuals *= self._counted
+            problem.residuals *= self.counted
             for limit, span in zip(problem.limits, problem.spans, strict=True):
                 if limit.kind != "constraint" and limit.index in self.dropped:
                     lower[span], upper[span] = -np.inf, np.inf
@@ -131,7 +131,7 @@ class Planner(Stateful):
         for side, i in zip(*np.nonzero(worst > TOLERANCE + 1e-4 * worst.max(initial=0)), strict=True):
             limit = problem.limits[i]
             if limit.kind == "constraint" or (limit.kind != "zone" and limit.index not in self.dropped):
-                name = f"{limit.name} {('low', 'high')[side]}"
+                name = limit.name if limit.kind == "constraint" else f"{limit.name} {('low', 'high')[side]}"
                 found[name] = max(float(worst[side, i]) * limit.unit * limit.shown, found.get(name, 0.0))
         return found
 

@@ -9,6 +9,7 @@ from ...framework.checks import InputError
 from ...framework.signals import Array, numbers_by_name
 from ..readings import Previews, Readings
 from ..state import Stateful
+from .along import held_on
 
 FADE = 0.8  # the share of a returning measurement's jump that is still hidden a sample later
 
@@ -47,7 +48,7 @@ class Reference(Stateful):
         path = self._path
         path[:] = setpoints
         for i, course in previews.items():
-            path[:, i] = course[np.minimum(np.arange(len(path)), len(course) - 1)]
+            path[:, i] = held_on(course, len(path))
         if self._filtered:
             self._filter(estimate() if self._restart or readings.samples == 1 else self._next, previews)
         self._next[:] = path[1]

@@ -43,10 +43,10 @@ class Problem:
         room = self.bounds[0] - bounded, self.bounds[1] - bounded
         near = np.flatnonzero(self._near)
         excess = ca.mmax(ca.vertcat(0, pick(room[0], near), -pick(room[1], near)))
-        self.evaluate = Bound(function("evaluate", symbols, [residuals, *room, excess, found]))
+        self.evaluate = Bound(function("evaluate", symbols, [residuals, bounded, *room, excess, found]))
         trajectory, self.moves, reference, self.inputs, self.targets = self.evaluate.inputs
         self.trajectory, self.reference = trajectory.reshape(samples, -1), reference.reshape(samples, ny)
-        self.residuals, self.lower, self.upper, self.excess, self.found = self.evaluate.outputs
+        self.residuals, self.bounded, self.lower, self.upper, self.excess, self.found = self.evaluate.outputs
         self.targets[:] = np.nan_to_num(tuning.input_targets)
 
         both = ca.vertcat(residuals, bounded[len(self.units) :, 0])

@@ -87,11 +87,11 @@ class QuadraticProgram(Program):
 
 
 def _miss(variables: int, bounds: int) -> Bound:
-    """By how much a solution misses its hard bounds, relative to its size. NaN if it isn't finite."""
+    """By how much a solution misses its hard bounds, relative to its size. At least 1 if it isn't finite."""
     x, rows = ca.MX.sym("x", variables), ca.MX.sym("rows", bounds - variables)
     lower, upper, hard = (ca.MX.sym(name, bounds) for name in ("lower", "upper", "hard"))
     values, size = ca.vertcat(x, rows), ca.norm_1(x)
-    miss = ca.mmax(hard * ca.fmax(0, ca.fmax(lower - values, values - upper))) / (1 + size) + (size - size)
+    miss = ca.mmax(hard * ca.fmax(0, ca.fmax(lower - values, values - upper))) / (1 + size)
     return Bound(function("miss", [x, rows, lower, upper, hard], [miss + ca.logic_not(size < 1e100)]))
 
 

@@ -100,3 +100,9 @@ def pair_delays(equations: Equations, sources: int) -> Array:
         at = np.ix_(block.outputs, equations.sources[block.channels])
         np.minimum.at(delays, at, np.tile(equations.delays[block.channels], (len(block.outputs), 1)))
     return np.where(np.isfinite(delays), delays, 0.0)
+
+
+def rounding(curves: Array, units: Array, share: Array | float = 1e-11) -> Array:
+    """For each pair, what is only rounding next to the other curves of its output and of its input."""
+    reach = np.abs(curves).max(axis=0) / units
+    return np.asarray(share * units * np.minimum.outer(reach.max(axis=1), reach.max(axis=0)))

@@ -48,7 +48,7 @@ class Equations:
         return len(self.x0) - self.algebraic
 
     @cached_property
-    def _jacobians(self) -> Any:
+    def jacobians(self) -> Any:
         x, w = ca.SX.sym("x", len(self.x0)), ca.SX.sym("w", len(self.w0))
         rate, y = self.function(x, w)
         return ca.Function("jacobians", [x, w], [ca.jacobian(f, v) for f in (rate, y) for v in (x, w)])
@@ -59,7 +59,7 @@ class Equations:
 
     @cached_property
     def is_linear(self) -> bool:
-        varies = any(self._jacobians.sparsity_jac(i, o).nnz() for i in range(2) for o in range(4))
+        varies = any(self.jacobians.sparsity_jac(i, o).nnz() for i in range(2) for o in range(4))
         if self.algebraic or varies:
             return False
         # A switch or a rounding has constant derivatives too, so look at the values as well.
@@ -76,7 +76,7 @@ class Equations:
     @cached_property
     def matrices(self) -> tuple[Any, Any, Any, Any]:
         """Sparse A, B, C and D at rest, with the algebraic states eliminated."""
-        a, b, c, d = self._jacobians(self.x0, self.w0)
+        a, b, c, d = self.jacobians(self.x0, self.w0)
         if not all(matrix.is_regular() for matrix in (a, b, c, d)):
             raise InputError("The equations have no finite derivative at the operating point. Choose another point.")
         if not self.algebraic:
@@ -147,7 +147,7 @@ class Equations:
     @cached_property
     def jumps(self) -> Array:
         """For each output, whether a channel can reach it at once."""
-        direct = self.matrices[3].sparsity() if self.algebraic else self._jacobians.sparsity_out(3)
+        direct = self.matrices[3].sparsity() if self.algebraic else self.jacobians.sparsity_out(3)
         return np.isin(np.arange(len(self.y0)), direct.row())
 
     @cached_property
@@ -161,7 +161,7 @@ class Equations:
     @cached_property
     def _residual_size(self) -> Array:
         n = self.differential
-        return np.asarray(np.abs(np.array(self._jacobians(self.x0, self.w0)[0])[n:, n:]) @ self.size[n:])
+        return np.asarray(np.abs(np.array(self.jacobians(self.x0, self.w0)[0])[n:, n:]) @ self.size[n:])
 
     def residuals(self, x: Expr, z: Expr, w: Expr) -> Expr:
         """The algebraic equations, scaled to be of order one."""

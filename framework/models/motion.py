@@ -59,12 +59,15 @@ class EquationMotion:
         dt: float,
         start: Array,
         marks: Sequence[float] = (),
+        memory: float = 0.0,
     ) -> None:
+        """Samples are cut at the times `marks`. Past inputs are kept for the dead times, and at least for `memory`."""
         self.equations, self.states, self.dt, self.k = equations, states, dt, 0
         self._moved = moved = equations.sources < len(inputs)
         self._whole, self._switch = split_delays(np.where(moved, equations.delays, 0), dt)
-        count(self._whole.max(initial=0), "The dead time in samples", MAX_COEFFICIENTS, least=0)
-        self._past = np.tile(inputs, (self._whole.max(initial=0) + 2, 1))  # u(k), u(k − 1), …
+        depth = max(self._whole.max(initial=0), int(memory / dt + 1e-9))
+        count(depth, "The dead time in samples", MAX_COEFFICIENTS, least=0)
+        self._past = np.tile(inputs, (depth + 2, 1))  # u(k), u(k − 1), …
         self.x = start.copy()
         self._loads = [(loads[s - len(inputs)], d) for s, d in zip(equations.sources, equations.delays, strict=True)
                        if s >= len(inputs)]  # fmt: skip
@@ -83,6 +86,11 @@ class EquationMotion:
         self._integrators: dict[tuple[int, float], Integrator] = {}
         self._reading = self._build_reading()
         self._jumps = bool(equations.jumps.any() or equations.algebraic or equations.discrete)
+        self.y = self._read()
+
+    def take_over(self, other: "EquationMotion") -> None:
+        """Go on from where another plant with the same states is."""
+        self.x[:], self._past[:], self.k = other.x, other._past, other.k
         self.y = self._read()
 
     def _merge(self, cuts: list[float]) -> tuple[float, ...]:
@@ -222,6 +230,15 @@ class TableMotion:
         self._d = np.array([profile.start for profile in loads])
         self._apply_loads(0)
         self.y = self._future[0].copy()
+
+    def take_over(self, other: "TableMotion") -> None:
+        """Go on from where another table is. Past changes keep the response that they had."""
+        more = max(len(self._future) - len(other._future), 0)
+        ramp = other._future[-1] + np.outer(np.arange(1, more + 1) * self._step, other._slope)
+        longer = np.arange(1, len(other._future) + more - len(self._future) + 1)[:, None] * self._step
+        self._curves = np.hstack([self._curves, self._curves[:, -1:] + self._slopes.T[:, None] * longer])
+        self._future, self._slope = np.vstack([other._future, ramp]), other._slope
+        self._u, self._d, self.k, self.y = other._u, other._d, other.k, other.y
 
     def _add(self, source: int, change: float, point: int) -> None:
         self._future[point:] += change * self._curves[source, : len(self._future) - point]

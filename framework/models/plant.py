@@ -10,6 +10,7 @@ import numpy as np
 
 from ..checks import InputError, check_names, number
 from ..display import signals_html
+from ..exchange import do_mpc_models, linear_systems, sampling
 from ..signals import Array, Expr, Signal, Signals, as_signals, check_distinct, names, nominals, sizes
 from ..symbolic import Symbols, function, pick
 from . import step_test
@@ -183,6 +184,75 @@ class Plant:
         plant._function = function("plant", [x, w, p], [a @ x + b @ dw, c @ x + d @ dw + nominals(plant.outputs)])
         plant._start(channels, np.array([t.delay + sources[position[t.input]].delay for t in transfers]), 0, False)
         return plant
+
+    @classmethod
+    def from_do_mpc(
+        cls,
+        model: Any,
+        outputs: Sequence[str] | None = None,
+        nominal: Mapping[str, Any] | None = None,
+        *,
+        disturbances: Sequence[str] = (),
+        signals: Sequence[Signal] = (),
+        time_unit: str = "",
+        name: str = "",
+    ) -> "Plant":
+        """A plant from a `do_mpc.model.Model`: continuous or discrete, with or without algebraic states.
+
+        Parameters
+        ----------
+        outputs : sequence of str, default all states
+            States, expressions or measurements. The entries of a vector x are called "x[0]", "x[1]", ….
+        nominal : mapping by name
+            The inputs and parameters, and a guess of the states. Time-varying parameters become disturbances.
+        disturbances : sequence of str
+            Inputs or parameters to treat as disturbances too.
+        signals : sequence of Signal
+            Adds units, scales, ranges and dead times.
+        """
+        arguments = do_mpc_models.plant_arguments(model, outputs, nominal or {}, disturbances, signals)
+        return cls(**arguments, time_unit=time_unit, name=name)
+
+    @classmethod
+    def from_system(
+        cls,
+        system: Any,
+        inputs: Sequence[Signal | str] | None = None,
+        outputs: Sequence[Signal | str] | None = None,
+        *,
+        disturbances: Sequence[str] = (),
+        time_unit: str = "",
+        name: str = "",
+    ) -> "Plant":
+        """A plant from a linear system of python-control or SciPy, continuous or discrete.
+
+        `inputs` and `outputs` name its signals in order, or add units, nominal values and dead times to them.
+        `disturbances` names the inputs that aren't manipulated.
+        """
+        equations, states, sources, measured, step = linear_systems.plant_arguments(system, inputs, outputs)
+        moved, loads, measured = sort_signals(names(sources), names(measured), disturbances, sources + measured)  # type: ignore[assignment]
+        groups: dict[str, Any] = {"states": states, "inputs": moved, "outputs": measured, "disturbances": loads}
+        return cls(equations, **groups, discrete=step, time_unit=time_unit, name=name)
+
+    def to_do_mpc(self, parameters: Sequence[str] = ()) -> Any:
+        """The plant as a `do_mpc.model.Model`, with the disturbances as time-varying parameters.
+
+        The `parameters` that are named stay parameters; the others become numbers.
+        """
+        return do_mpc_models.to_model(self, parameters)
+
+    def to_control(self) -> Any:
+        """A linear plant as a python-control system, in deviations. Its inputs include the disturbances."""
+        return linear_systems.to_control(self, *linear_systems.of_plant(self))
+
+    def to_scipy(self) -> Any:
+        """The same as a `scipy.signal.StateSpace`."""
+        return linear_systems.to_scipy(*linear_systems.of_plant(self))
+
+    def sampled(self, dt: float) -> "Plant":
+        """The plant in discrete time with held inputs, where extra states take the place of the dead times."""
+        dt = number(dt, "dt", positive=True)
+        return Plant(**sampling.plant_arguments(self, dt), discrete=dt, time_unit=self.time_unit, name=self.name)
 
     @property
     def nominal(self) -> dict[str, float]:

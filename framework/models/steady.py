@@ -44,9 +44,9 @@ def find_rest(unknowns: Expr, signals: Sequence[Signal], residuals: Expr, labels
     first = np.zeros(len(guess))
     if imbalance(first).max() < 1e-12:
         return guess
-    best = _solve(evaluate, first, low, high)
+    best = solve_balance(evaluate, first, low, high)
     if imbalance(best).max() > 1e-10:  # a poor guess: let the plant itself run towards rest
-        other = _solve(evaluate, _settle(evaluate, first, rates), low, high)
+        other = solve_balance(evaluate, _settle(evaluate, first, rates), low, high)
         best = min(best, other, key=lambda scaled: imbalance(scaled).max())
     if imbalance(best).max() > 1e-10:
         raise InputError(
@@ -56,7 +56,8 @@ def find_rest(unknowns: Expr, signals: Sequence[Signal], residuals: Expr, labels
     return np.asarray(guess + best * size)
 
 
-def _solve(evaluate: Any, start: Array, low: Array, high: Array) -> Array:
+def solve_balance(evaluate: Any, start: Array, low: Array, high: Array) -> Array:
+    """Where the residuals are least. `evaluate` gives them and their Jacobian, for unknowns of order one."""
     from scipy.optimize import least_squares
 
     point = np.clip(start, low, high)

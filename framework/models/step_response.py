@@ -8,6 +8,7 @@ import numpy as np
 
 from ..checks import MAX_COEFFICIENTS, InputError, ModelWarning, check_names, check_size, count, name_list, number
 from ..display import signals_html
+from ..exchange import linear_systems
 from ..files import FilePath
 from ..plots import plot_curves
 from ..signals import Array, Signal, as_signals, check_distinct, names, numbers_by_pair, split_pair
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 ByPair = float | Mapping[Any, float]
+ADJUSTMENTS = ("gain", "lag", "delay", "extra_delay")  # the keywords of `adjusted`
 
 
 class StepResponse:
@@ -211,6 +213,14 @@ class StepResponse:
         from ..data.model_files import save_model
 
         save_model(self, path)
+
+    def to_control(self) -> Any:
+        """The model as a discrete python-control system, in deviations. Its inputs include the disturbances."""
+        return linear_systems.to_control(self, *linear_systems.of_model(self))
+
+    def to_scipy(self) -> Any:
+        """The same as a `scipy.signal.StateSpace`."""
+        return linear_systems.to_scipy(*linear_systems.of_model(self))
 
     def plot(self) -> "Figure":
         """The grid of curves: a row for each output, and a column for each input and disturbance."""

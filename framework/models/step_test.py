@@ -7,7 +7,7 @@ import numpy as np
 from ..checks import MAX_COEFFICIENTS, InputError, count
 from ..profile import Profile
 from ..signals import Array, nominals, numbers_by_name, numbers_by_pair, sizes
-from .curves import asymptotes, pair_delays, sample_curves, settling_guess
+from .curves import asymptotes, pair_delays, rounding, sample_curves, settling_guess
 from .motion import EquationMotion, PlantStopped
 from .step_response import StepResponse
 
@@ -42,13 +42,12 @@ def step_response(plant: "Plant", dt: float, model_horizon: Any, step_size: Any)
             curves[:, :, source] = tested = _test(plant, int(source), steps[source], dt, n)
             slopes[:, source] = np.where(slopes.any(axis=1), (tested[-1] - tested[-2]) / dt, 0)
             gains[:, source] = tested[-1] - slopes[:, source] * n * dt
-        # What is only rounding, next to the other curves of its output and of its input, is no response.
-        reach = np.abs(curves).max(axis=0) / units
-        rounding = np.where(np.isnan(steps), 1e-11, 1e-9) * np.minimum.outer(reach.max(axis=1), reach.max(axis=0))
-        curves[:, reach <= rounding] = gains[reach <= rounding] = 0
+        noise = rounding(curves, units, np.where(np.isnan(steps), 1e-11, 1e-9))
+        silent = np.abs(curves).max(axis=0) <= noise
+        curves[:, silent] = gains[silent] = 0
         gap = np.abs(curves - gains - slopes * np.arange(n + 1)[:, None, None] * dt)
         peak = np.where(slopes != 0, gap.max(axis=0) + np.abs(slopes) * dt, np.abs(curves).max(axis=0))
-        needed = int(np.flatnonzero((gap > SETTLED * peak + rounding * units).any(axis=(1, 2))).max(initial=0)) + 1
+        needed = int(np.flatnonzero((gap > SETTLED * peak + noise).any(axis=(1, 2))).max(initial=0)) + 1
         # A test's last value stands in for its gain, so it must have been flat for a good while.
         if needed <= (n if np.isnan(steps).all() else 0.7 * n) or (wanted and n == MAX_COEFFICIENTS):
             break

@@ -1,5 +1,6 @@
 """The one closed loop that every controller runs in."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -17,7 +18,7 @@ from ..signals import Array, Signals, by_name, names
 from .move import Goals, Steppable
 from .results import Comparison
 from .run import Run, Trace
-from .scenario import Scenario, draw_noise, profiles
+from .scenario import Change, Scenario, by_sample, draw_noise, profiles
 from .simulator import Simulator
 
 Progress = Callable[[str, int, int], None]
@@ -54,6 +55,12 @@ def compare(
         raise InputError("Give the controllers by name, such as {'QDMC': QDMC(model)}.")
     if not isinstance(scenario, Scenario):
         raise InputError(f"The scenario must be a Scenario, not {scenario!r}.")
+    check_names(
+        [u.values["controller"] for u in scenario.updates if "controller" in u.values],
+        controllers,
+        "controller",
+        "updates",
+    )
     simulators = {name: Simulator(plant, controller.dt, scenario) for name, controller in controllers.items()}
     times = {name: check_run(plant, name, controller, scenario) for name, controller in controllers.items()}
     # Controllers that sample at the same moment see the same noise, whatever their sample times.
@@ -110,6 +117,13 @@ def _told(
     return lambda k: {name: values[k] for name, values in lists.items()}
 
 
+def _update(controller: Any, name: str, update: Change) -> None:
+    try:
+        controller.update(**{key: value for key, value in update.values.items() if key != "controller"})
+    except InputError as error:
+        raise InputError(f"updates, at time {update.time:g} for {name}: {error}") from None
+
+
 def _run(
     name: str,
     simulator: Simulator,
@@ -120,7 +134,10 @@ def _run(
     goals: Goals,
     progress: Progress | None,
 ) -> Run:
-    plant, motion, dt, n = simulator.plant, simulator._motion, simulator.dt, len(times)
+    plant, dt, n = simulator.plant, simulator.dt, len(times)
+    updates = by_sample([u for u in scenario.updates if u.values.get("controller", name) == name], dt)
+    if updates:
+        controller = copy.copy(controller)
     setpoints = profiles(scenario.setpoints, plant.outputs, "output", "setpoints")
     setpoints_at = _told(plant.outputs, setpoints, controller.outputs, dt, n, goals.preview)
     loads_at = _told(plant.disturbances, simulator._loads, controller.disturbances, dt, n, goals.preview)
@@ -133,8 +150,10 @@ def _run(
     grids: list[Grid] = []
     traces, stopped, manual = [], "", []
     for k in range(n):
-        y.append(motion.y)
-        values = (motion.y if noise is None else motion.y + noise[k]).tolist()
+        for update in updates.get(k, ()):
+            _update(controller, name, update)
+        y.append(simulator._motion.y)
+        values = (y[-1] if noise is None else y[-1] + noise[k]).tolist()
         measured, loads, wanted = {key: values[i] for key, i in seen}, loads_at(k), setpoints_at(k)
         if scenario.faults:
             measured, loads = simulator.sensed(measured), simulator.sensed(loads)

@@ -17,7 +17,7 @@ SENSOR_FAULTS, INPUT_FAULTS = ("missing", "false_reading"), ("manual", "stuck")
 
 class Change(NamedTuple):
     time: float
-    values: Mapping[str, float]
+    values: Mapping[str, Any]
     ramp: float = 0.0
 
 
@@ -71,6 +71,11 @@ class Scenario:
     faults : sequence of Fault
     initial : mapping by state
         States that don't start at rest.
+    plant_changes : sequence of (time, {name: value})
+        From the next sample on, the plant has other parameters, or the factors of `Plant.adjusted` apply to it.
+    updates : sequence of (time, {setting: value})
+        Calls of `controller.update` during the run, on a copy of each controller or of the one named by the key
+        "controller". Metrics keep the limits and weights of the start.
     """
 
     duration: float
@@ -81,12 +86,14 @@ class Scenario:
     seed: int = 0
     faults: Sequence[Fault] = ()
     initial: Mapping[str, float] = field(default_factory=dict)
+    plant_changes: Sequence[Any] = ()
+    updates: Sequence[Any] = ()
 
     def __post_init__(self) -> None:
         set_field = object.__setattr__
         set_field(self, "duration", number(self.duration, "duration", positive=True))
         set_field(self, "seed", count(self.seed, "seed", 2**53, least=0))
-        for key in ("setpoints", "disturbances"):
+        for key in ("setpoints", "disturbances", "plant_changes", "updates"):
             changes = getattr(self, key)
             if isinstance(changes, Mapping | str):
                 raise InputError(f"{key} must be a list of changes, such as [(0, {{'NAME': value}})].")
@@ -105,12 +112,24 @@ class Scenario:
             raise InputError(f"{where}: each change needs a time and values by name, which {change!r} hasn't.")
         time, values, ramp = Change(*change)
         self._check_time(number(time, f"{where}: time", least=0), where)
+        if where in ("plant_changes", "updates"):
+            if ramp:
+                raise InputError(f"{where} can't ramp. Give several steps.")
+            return Change(float(time), dict(values))
         values = {name: number(value, f"{where}: {name} at time {time:g}") for name, value in values.items()}
         return Change(float(time), values, number(ramp, f"{where}: ramp", least=0))
 
     def _check_time(self, time: float, where: str) -> None:
         if time > self.duration:
             raise InputError(f"{where}: time {time:g} is after the end of the run. Raise duration ({self.duration:g}).")
+
+
+def by_sample(changes: Sequence[Change], dt: float) -> dict[int, list[Change]]:
+    """The changes that are due at each sample."""
+    due: dict[int, list[Change]] = {}
+    for change in sorted(changes, key=lambda change: change.time):
+        due.setdefault(math.ceil(change.time / dt - 1e-9), []).append(change)
+    return due
 
 
 def profiles(changes: Sequence[Change], signals: Signals, kind: str, where: str) -> list[Profile]:

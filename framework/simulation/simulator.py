@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from ..checks import InputError, check_names, number
 from ..models.motion import EquationMotion, Grid, TableMotion
 from ..models.plant import Plant
-from ..models.step_response import StepResponse
+from ..models.step_response import ADJUSTMENTS, StepResponse
 from ..signals import Array, names, nominals, numbers_by_name
-from .scenario import INPUT_FAULTS, Fault, Scenario, profiles
+from .scenario import INPUT_FAULTS, Fault, Scenario, by_sample, profiles
 
 
 class Simulator:
@@ -48,15 +49,27 @@ class Simulator:
             known = plant.inputs if fault.kind in INPUT_FAULTS else plant.outputs + plant.disturbances
             check_names([fault.signal], names(known), kind, f"faults ({fault.kind})")
         self._frozen: dict[Fault, float] = {}
-        self._motion: EquationMotion | TableMotion
+        plants: dict[int, Any] = {-1: plant}
+        motions: dict[int, Any] = {}
+        for k, changes in by_sample(scenario.plant_changes, self.dt).items():
+            for change in changes:
+                plants[k] = _changed(list(plants.values())[-1], change.values)
         if isinstance(plant, Plant):
             start = numbers_by_name(scenario.initial, plant.states, "state", "initial", plant.equations.x0)
             marks = [time + late for time, _, ramp in scenario.setpoints for late in (0, ramp)] + [scenario.duration]
-            self._motion = EquationMotion(plant.equations, plant.states, self._u, self._loads, self.dt, start, marks)
+            memory = max(own.equations.delays.max() for own in plants.values())
+            for k, own in plants.items():
+                motions[k] = EquationMotion(
+                    own.equations, own.states, self._u, self._loads, self.dt, start, marks, memory
+                )
         elif scenario.initial:
             raise InputError("initial: a step-response model has no states to set. It starts at rest.")
         else:
-            self._motion = TableMotion(plant, self._u, self._loads, nominals(plant.outputs), self.dt)
+            motions = {
+                k: TableMotion(own, self._u, self._loads, nominals(plant.outputs), self.dt) for k, own in plants.items()
+            }
+        self._motion: EquationMotion | TableMotion = motions.pop(-1)
+        self._later = motions
 
     @property
     def time(self) -> float:
@@ -122,4 +135,16 @@ class Simulator:
         return np.asarray(u)
 
     def _advance(self) -> tuple[Grid, Array]:
+        if self._motion.k in self._later:
+            self._later[self._motion.k].take_over(self._motion)
+            self._motion = self._later[self._motion.k]
         return self._motion.advance(self._u)
+
+
+def _changed(plant: Any, values: Mapping[str, Any]) -> Any:
+    check_names(
+        values, [*ADJUSTMENTS, *names(getattr(plant, "parameters", ()))], "factor or parameter", "plant_changes"
+    )
+    if parameters := {name: value for name, value in values.items() if name not in ADJUSTMENTS}:
+        plant = plant.at(parameters)
+    return plant.adjusted(**{name: value for name, value in values.items() if name in ADJUSTMENTS})

@@ -1,0 +1,1 @@
+"""Models to and from do-mpc, python-control and SciPy."""
