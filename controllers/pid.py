@@ -16,7 +16,7 @@ from .controller import Controller, Law
 from .problem.along import input_limits, plain_goals
 from .readings import Readings
 from .rules import RULES, pair_loops, pi_settings
-from .settings import BySignal, settings
+from .settings import BySignal, UnusedSetting, settings
 
 
 @settings
@@ -89,7 +89,9 @@ class Loops(Law):
         model, dt, outputs, inputs = design.model, design.dt, names(design.outputs), names(design.inputs)
         check_names([design.rule], RULES, "rule")
         if design.closed_loop_times is not None and design.rule != "imc":
-            raise InputError("closed_loop_times is used only by the rule 'imc'. Choose that, or drop it.")
+            raise UnusedSetting(
+                "closed_loop_times is for the rule 'imc'. Choose that, or drop it.", "closed_loop_times"
+            )
         loops = pair_loops(model, design.loops)
         signals = [design.outputs[i] for i in loops]
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..framework.checks import InputError
-from ..framework.signals import names
+from ..framework.signals import names, scales
 from .controller import Controller
 from .problem.along import held_on
 from .settings import BySignal, settings
@@ -59,6 +59,18 @@ class Predictive(Controller):
     preview: bool = False
     setpoint_filter: BySignal = None
     restart_filter: bool = False
+
+    @property
+    def tuning(self) -> dict[str, dict[str, Any]]:
+        """The horizons and weights in use, defaults included. Of a weight that varies, this is the first."""
+        own, outputs, inputs = self._law.tuning, names(self.outputs), names(self.inputs)
+        move_weights = own.move_weights[own.first] * scales(self.inputs) ** own.power
+        return {
+            "prediction_horizon": dict(zip(outputs, own.horizons.tolist(), strict=True)),
+            "control_horizon": dict(zip(inputs, np.bincount(own.owners).tolist(), strict=True)),
+            "output_weights": dict(self.goals.weights),
+            "move_weights": {name: float(f"{w:.12g}") for name, w in zip(inputs, move_weights, strict=True)},
+        }
 
     @property
     def plan(self) -> "pd.DataFrame":

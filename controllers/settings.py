@@ -19,6 +19,14 @@ class UnknownSetting(InputError, TypeError):
     """A keyword that a controller doesn't have."""
 
 
+class UnusedSetting(InputError):
+    """A setting that the others leave no use for."""
+
+    def __init__(self, message: str, setting: str = "") -> None:
+        super().__init__(message)
+        self.setting = setting
+
+
 @dataclass_transform(frozen_default=True, eq_default=False)
 def settings(cls: T) -> T:
     """Makes a frozen dataclass, and adds the parameters that its bases describe to its docstring."""

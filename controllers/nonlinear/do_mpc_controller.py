@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
 from ...framework.checks import InputError
-from ..settings import settings
+from ..settings import UnusedSetting, settings
 from .do_mpc_problem import DoMpcLaw
 from .do_mpc_wrapper import WrappedLaw
 from .law import NonlinearLaw
@@ -45,6 +45,7 @@ class DoMPC(Estimating):
             if self.setpoint_parameters is not None:
                 raise InputError("setpoint_parameters is for an `mpc` of your own. Give one, or drop it.")
             return super()._build()
-        if unused := [name for name in self.settings if name not in AROUND_OWN_MPC]:
-            raise InputError(f"An `mpc` of your own keeps its objective, limits and horizon. Drop {', '.join(unused)}.")
+        for name in self.settings:
+            if name not in AROUND_OWN_MPC:
+                raise UnusedSetting(f"An `mpc` of your own keeps its objective, limits and horizon. Drop {name}.", name)
         return WrappedLaw(self, self._stage())

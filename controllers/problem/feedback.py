@@ -8,6 +8,7 @@ import numpy as np
 from ...framework.checks import InputError, check_names
 from ...framework.signals import Array, by_name, numbers_by_name
 from ..readings import Readings
+from ..settings import UnusedSetting
 from ..state import Stateful, checked
 from .reference import poles
 from .response import Response
@@ -100,9 +101,8 @@ def _check_used(design: Any, kinds: list[str]) -> None:
         given = getattr(design, setting)
         named = [kinds[i] in users for i, _, _ in by_name(given, design.outputs, "output", setting)]
         if named and not (all if isinstance(given, Mapping) else any)(named):
-            raise InputError(
-                f"{setting} is used only by feedback = {' or '.join(map(repr, users))}. Choose that, or drop it."
-            )
+            wanted = " or ".join(map(repr, users))
+            raise UnusedSetting(f"{setting} is used only by feedback = {wanted}. Choose that, or drop it.", setting)
 
 
 class OwnFeedback(Feedback):

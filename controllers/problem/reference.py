@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ...framework.checks import InputError
 from ...framework.signals import Array, numbers_by_name
 from ..readings import Previews, Readings
+from ..settings import UnusedSetting
 from ..state import Stateful
 from .along import held_on
 
@@ -29,7 +29,7 @@ class Reference(Stateful):
         self._poles, self._restart, self._path = poles(times, design.dt), design.restart_filter, path
         self._filtered, self._decay = bool(times.any()), self._poles ** np.arange(len(path))[:, None]
         if self._restart and not self._filtered:
-            raise InputError("restart_filter has no filter to restart. Give setpoint_filter a time constant.")
+            raise UnusedSetting("restart_filter has no filter to restart. Give setpoint_filter.", "restart_filter")
         self._next, self._offset = np.zeros((2, len(design.outputs)))
         self._steady: list[float] | None = None  # the setpoints, if the path holds just them
 

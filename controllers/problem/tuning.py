@@ -7,6 +7,7 @@ import numpy as np
 
 from ...framework.checks import MAX_HORIZON, InputError, check_names, check_size, count, number
 from ...framework.signals import Array, by_name, names, numbers_by_name, scales, sizes
+from ..settings import UnusedSetting
 from . import along
 from .response import Response
 
@@ -66,9 +67,8 @@ class Tuning:
                 raise InputError(f"{where} must list the samples that each move is held for, such as [1, 1, 2, 4].")
             times[j] = np.cumsum([0, *(count(block, where, MAX_HORIZON) for block in blocks)])[:-1]
             if numbers.get(j, len(blocks)) != len(blocks):
-                raise InputError(
-                    f"{where} has {len(blocks)} moves, and control_horizon {numbers[j]}. Drop one of them."
-                )
+                message = f"{where} has {len(blocks)} moves, and control_horizon {numbers[j]}. Drop one of them."
+                raise UnusedSetting(message, "control_horizon")
             if times[j][-1] >= self.horizon:
                 raise InputError(f"{where} reaches past prediction_horizon ({self.horizon}). Shorten the blocks.")
         self.times = np.concatenate(times)
@@ -92,7 +92,8 @@ class Tuning:
         pull = numbers_by_name(design.input_weights, inputs, "input", "input_weights", 1.0, least=0) * aimed
         for j, _, where in by_name(design.input_weights, inputs, "input", "input_weights"):
             if not aimed[j] and (isinstance(design.input_weights, Mapping) or not aimed.any()):
-                raise InputError(f"{where} has nothing to pull toward. Give {inputs[j].name} a target or a price.")
+                message = f"{where} has nothing to pull toward. Give {inputs[j].name} a target or a price."
+                raise UnusedSetting(message, "input_weights")
         self.input_weights = (pull / scales(inputs) ** power)[owners] * self.holds
 
         effects = self._effects(self.response.tamed(self.horizon))

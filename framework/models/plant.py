@@ -285,7 +285,8 @@ class Plant:
         "INPUT->OUTPUT"; for any other plant `lag` is one number, which slows all its rates.
         """
         old, sources = self.equations, self.inputs + self.disturbances
-        delays = pair_delays(old, len(sources)) if self.transfers else np.tile(old.delays, (len(self.outputs), 1))
+        delays = np.tile([source.delay for source in sources], (len(self.outputs), 1))
+        delays = pair_delays(old, len(sources)) if self.transfers else delays
         gains, lags, new_delays = adjustments(self, delays, gain, lag, delay, extra_delay)
         if self.transfers:
             return self._adjusted_transfers(gains, lags, new_delays - delays)
@@ -294,12 +295,12 @@ class Plant:
         if old.discrete and lags[0, 0] != 1:
             raise InputError("The time constants of a discrete plant can't be multiplied. Change its parameters.")
         x, w, p = self._function.sx_in()
-        rates, y = self._function(x, old.w0 + gains[0] * (w - old.w0), p)
+        rates, y = self._function(x, old.w0 + gains[0, old.sources] * (w - old.w0), p)
         plant = copy.copy(self)
         plant._function = function("plant", [x, w, p], [rates / lags[0, 0], y])
         delayed = [replace(s, delay=time) for s, time in zip(sources, new_delays[0], strict=True)]
         plant.inputs, plant.disturbances = tuple(delayed[: len(self.inputs)]), tuple(delayed[len(self.inputs) :])
-        plant._start(old.sources, new_delays[0], old.algebraic, old.discrete)
+        plant._start(old.sources, new_delays[0, old.sources], old.algebraic, old.discrete)
         return plant
 
     def _adjusted_transfers(self, gains: Array, lags: Array, later: Array) -> "Plant":

@@ -176,4 +176,5 @@ def _run(
         grids.append(grid)
         traces.append(trace)
     between = Trace.of(grids, traces, y[0], setpoints, dt, scenario.duration)
-    return Run(name, plant, scenario, goals, dt, np.array(y), np.array(u), moves, np.array(seconds), between, stopped)
+    record = np.array(y), np.array(u), moves, np.array(seconds), between, stopped
+    return Run(name, controller, plant, scenario, goals, dt, *record)

@@ -35,6 +35,10 @@ def measure(run: "Run") -> dict[str, Any]:
     spans = np.minimum(run.dt, run.scenario.duration - run.time)
     excess = {y.name: _violation(y, run, trace.outputs[:, i], trace.weights) for i, y in enumerate(plant.outputs)}
     excess |= {u.name: _violation(u, run, run.inputs[:, j], spans) for j, u in enumerate(plant.inputs)}
+    given_way: dict[str, float] = {}
+    for move in run.moves:
+        for name, amount in move.given_way.items() if move.given_way else ():
+            given_way[name] = max(amount, given_way.get(name, 0.0))
     statuses = Counter(move.status.value for move in run.moves)
     return {
         "total_iae": float(np.sqrt(weights) @ iae),
@@ -47,6 +51,9 @@ def measure(run: "Run") -> dict[str, Any]:
         "total_move": dict(zip(inputs, movement.tolist(), strict=True)),
         "violation": {name: figures[0] for name, figures in excess.items() if figures},
         "violation_time": {name: figures[1] for name, figures in excess.items() if figures},
+        "given_way": given_way,
+        "targets": run.moves[-1].targets or {},
+        "shadow_prices": run.moves[-1].shadow_prices or {},
         "failed_steps": statuses[Status.FAILED],
         "statuses": dict(statuses),
         "median_step_seconds": float(np.median(run.step_times)),

@@ -13,7 +13,7 @@ from ..models.step_response import StepResponse
 from ..profile import Profile
 from ..signals import Array, names
 from .metrics import measure
-from .move import Goals, Move
+from .move import Goals, Move, Steppable
 from .scenario import Scenario, profiles
 from .trends import plot_trends
 
@@ -60,6 +60,7 @@ class Run:
     """
 
     name: str
+    controller: Steppable
     plant: Plant | StepResponse
     scenario: Scenario
     goals: Goals

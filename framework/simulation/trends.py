@@ -17,6 +17,11 @@ if TYPE_CHECKING:
 
     from .run import Run
 
+MARKS: dict[str, dict[str, Any]] = {
+    "setpoint": {"color": "#404040", "linestyle": "-", "linewidth": 0.9},
+    "limit": {"color": "#737373", "linestyle": (0, (2, 3)), "linewidth": 1.0},
+}
+
 
 def trend_signals(run: "Run") -> list[Signal]:
     """The outputs, the inputs, and the loads that change."""
@@ -91,12 +96,12 @@ def _draw(ax: Any, signal: Signal, runs: Sequence["Run"]) -> dict[str, Any]:
     elif first.goals.weights.get(signal.name):
         trace = max((run.trace for run in runs), key=lambda trace: trace.time[-1])
         setpoint = _thinned(trace.time, trace.setpoints[:, names(plant.outputs).index(signal.name)])
-        handles["setpoint"] = ax.plot(*setpoint, color="0.25", linewidth=0.9, zorder=1.5)[0]
+        handles["setpoint"] = ax.plot(*setpoint, **MARKS["setpoint"], label="setpoint", zorder=1.5)[0]
     low, high = ax.get_ylim()
     if high - low < 1e-6 * signal.size:  # rounding errors are no trend
         ax.set_ylim(low - 0.01 * signal.size, high + 0.01 * signal.size)
     limits = {side for run in runs for side in run.goals.limits.get(signal.name, ()) if math.isfinite(side)}
     for limit in limits | {side for side in signal.range if low <= side <= high}:
         if low - 2 * (high - low) <= limit <= high + 2 * (high - low):  # a far limit would flatten the trend
-            handles["limit"] = ax.axhline(limit, color="0.45", linewidth=1, linestyle=(0, (2, 3)), zorder=1)
+            handles["limit"] = ax.axhline(limit, **MARKS["limit"], label="limit", zorder=1)
     return handles

@@ -10,15 +10,15 @@ from .terminal import OutOption, StudyArgument, print_table, progress_bar
 
 def run(study: StudyArgument, out: OutOption = Path("results")) -> None:
     """Run a study, and write its trends, metrics and report."""
+    from ..files.study import load_study
     from ..output import output_folder
-    from ..reports.comparison import metric_rows
-    from ..study import load_study
+    from ..reports.comparison import file_names, metric_rows, save_results
 
     loaded = load_study(study)
-    with output_folder(out) as folder:
-        with progress_bar() as progress:
-            result = loaded.run(progress=progress)
-        loaded.write_results(result, folder)
+    file_names(loaded.controllers)
+    with output_folder(out), progress_bar() as progress:  # a folder that can't be written is found before the run
+        result = loaded.run(progress)
+        save_results(result, out, loaded.title, loaded.notes)
     print_table(["", *result.runs], metric_rows(result))
     print("", *result.finding, *(f"Note: {note}" for note in loaded.notes), sep="\n")
     print(f"\nThe report is {out / 'report.html'}")

@@ -1,0 +1,1 @@
+"""Study files: their keys, and the plants, scenarios and controllers that they describe."""

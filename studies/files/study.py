@@ -1,0 +1,180 @@
+"""A study: one plant, one scenario, several controllers."""
+
+import copy
+import os
+import tomllib
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ...controllers.controller import Controller
+from ...framework.checks import InputError, ModelWarning, nearest, number
+from ...framework.display import table_html
+from ...framework.files import FilePath, check_format, read_text, write_text
+from ...framework.simulation.loop import Progress, check_run, compare
+from ...framework.simulation.results import Comparison
+from ...framework.simulation.scenario import Fault, Scenario
+from ...framework.simulation.simulator import Simulator
+from ..bundled import bundled_path, bundled_titles
+from .controllers import Model, build_controller, check_tuning
+from .plants import build_plant
+from .schema import FORMAT, PlantSection, StudySection, parsed
+from .user_code import UserCode
+
+MAX_BYTES = 20_000_000
+
+
+class Study:
+    """The contents of a study file, checked and built.
+
+    Parameters
+    ----------
+    data : mapping
+        The keys of a study file.
+    folder : path, default the working folder
+        Where its relative paths start.
+    name : str
+        Stands at the start of its error messages.
+
+    Attributes
+    ----------
+    title, dt, plant, scenario
+    model : what the controllers believe
+    controllers : dict by name
+    notes : list of what was ignored or looks doubtful
+    """
+
+    def __init__(self, data: Mapping[str, Any], folder: FilePath = ".", name: str = "study") -> None:
+        self.data, self.folder, self.name = copy.deepcopy(dict(data)), Path(folder).resolve(), name
+        self._code = UserCode(self.folder)
+        self.notes: list[str] = []
+        self.controllers: dict[str, Controller] = {}
+        check_format(self.data.get("format", FORMAT), FORMAT, name)
+        with self._place(""):
+            study = parsed(StudySection, self.data)
+            self.dt, self._tuning = number(study.dt, "dt", positive=True), study.tuning
+            duration = number(study.duration, "duration", positive=True)
+            if not study.controllers:
+                raise InputError('there is no controller. Add one: [controllers.NAME] with type = "qdmc".')
+        with self._place("[plant]"):
+            self.plant = self.model = self._build_plant(study.plant)
+        if study.model is not None:
+            with self._place("[model]"):
+                self.model = self._build_plant(study.model)
+        self.title = study.title or getattr(self.plant, "name", "") or Path(name).stem
+        with self._place("[scenario]"):
+            faults = [Fault(**fault.given) for fault in study.scenario.faults]
+            self.scenario = Scenario(duration, **study.scenario.given | {"faults": faults})
+            Simulator(self.plant, self.dt, self.scenario)
+        with self._place("[tuning]"):
+            check_tuning(study.tuning)
+        for key, own in study.controllers.items():
+            with self._place(f"[controllers.{key}]"):
+                built = build_controller(own, study.tuning, self.model, self.dt, self._code, self._build_plant)
+            self.controllers[key], unused = built
+            if unused:
+                self.notes.append(f"{key} has no use for these settings of [tuning]: {', '.join(unused)}.")
+            with self._place(""):
+                check_run(self.plant, key, self.controllers[key], self.scenario)
+
+    def _build_plant(self, section: PlantSection) -> Model:
+        return build_plant(section, self.folder, self._code)
+
+    @contextmanager
+    def _place(self, place: str) -> Iterator[None]:
+        """Errors get the file and the place in front, and warnings about models become notes."""
+        where = f"{place} " if place else ""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ModelWarning)
+            try:
+                with self._code.blamed():
+                    yield
+            except InputError as error:
+                raise InputError(f"{self.name}: {where}{error}") from None
+        for warning in caught:
+            if not issubclass(warning.category, ModelWarning):
+                warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+            elif f"{where}{warning.message}" not in self.notes:
+                self.notes.append(f"{where}{warning.message}")
+
+    def run(self, progress: Progress | None = None) -> Comparison:
+        """Run all controllers. Each is judged by the `output_limits` of [tuning], whether it can keep them or not."""
+        limits = self._tuning.get("output_limits")
+        with self._place(""):
+            return compare(self.plant, self.controllers, self.scenario, output_limits=limits, progress=progress)
+
+    def changed(self, changes: Mapping[str, Any]) -> "Study":
+        """A new study with other values, by dotted key: `{"tuning.move_weights": 5}`. None removes a key."""
+        return Study(with_changes(self.data, changes), self.folder, self.name)
+
+    def save(self, path: FilePath, home: FilePath | None = None) -> None:
+        """Write it as a study file, whose paths work from its own folder, or from `home` if it will move there."""
+        import tomli_w
+
+        home = Path(Path(path).parent if home is None else home).resolve()
+        write_text(path, tomli_w.dumps({"format": FORMAT} | _rebased(self.data, self.folder, home)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Study, (self.data, self.folder, self.name)
+
+    def __repr__(self) -> str:
+        return f"<Study {self.title}: {', '.join(self.controllers)}>"
+
+    def _repr_html_(self) -> str:
+        rows = [(name, type(own).__name__, own.settings) for name, own in self.controllers.items()]
+        return table_html(self.title, ["controller", "type", "settings"], rows)
+
+
+def load_study(study: FilePath) -> Study:
+    """A study from a TOML file, or the bundled study of that name. Only its `python` keys run code."""
+    path = Path(study)
+    if not path.is_file() and str(study) in bundled_titles():
+        path = bundled_path(str(study))
+    elif not path.exists():
+        known = [*bundled_titles(), *(str(other) for other in sorted(path.parent.glob("*.toml"))[:100])]
+        raise InputError(f"{study} is neither a file nor a bundled study. {nearest(study, known)}")
+    try:
+        data = tomllib.loads(read_text(path, MAX_BYTES))
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{study}: {error}. Correct the TOML there; text needs straight quotes.") from None
+    return Study(data, path.parent, str(study))
+
+
+def with_changes(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Study data with other values. A number in a key picks an entry of a list, counted from 1."""
+    data = copy.deepcopy(dict(data))
+    for dotted, value in changes.items():
+        parts, table = dotted.split("."), data
+        while True:
+            if isinstance(table, list) and parts[0].isdigit() and 1 <= int(parts[0]) <= len(table):
+                key, parts = int(parts[0]) - 1, parts[1:]
+            elif isinstance(table, dict):  # a name may hold dots itself
+                n = next((n for n in range(len(parts), 1, -1) if ".".join(parts[:n]) in table), 1)
+                key, parts = ".".join(parts[:n]), parts[n:]
+            else:
+                raise InputError(f"{dotted}: there is no '{parts[0]}' in {table!r}. Set that value as a whole.")
+            if not parts:
+                break
+            table = table.setdefault(key, {}) if isinstance(table, dict) else table[key]
+        if value is not None:
+            table[key] = value
+        elif isinstance(table, list) or key in table:
+            del table[key]
+    return data
+
+
+def _rebased(value: Any, old: Path, new: Path, key: str = "") -> Any:
+    if isinstance(value, Mapping):
+        return {name: item if name == "options" else _rebased(item, old, new, name) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_rebased(item, old, new) for item in value]
+    if key not in ("file", "python") or not isinstance(value, str):
+        return value
+    file, colon, function = value.rpartition(":") if key == "python" else (value, "", "")
+    path = (old / file).resolve()
+    moved = Path(os.path.relpath(path, new)) if path.anchor == new.anchor else path
+    return moved.as_posix() + colon + function

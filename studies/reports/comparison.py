@@ -1,0 +1,163 @@
+"""The results of a comparison as files: a table for each controller, the metrics, and the report."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from ...framework.checks import InputError
+from ...framework.files import FilePath, write_csv, write_json
+from ...framework.models.step_response import StepResponse
+from ...framework.plots import line_style
+from ...framework.simulation.results import Comparison
+from ...framework.simulation.run import Run
+from ...framework.simulation.trends import MARKS, plot_trends, trend_signals
+from ..output import output_folder
+from .page import Page, cell_text
+
+FORMAT = 1
+MOST_TRENDS = 60
+
+
+def save_results(result: Comparison, folder: FilePath, title: str = "", notes: Sequence[str] = ()) -> None:
+    """Write `NAME.csv` for each controller, `metrics.json` and `report.html`. A failure leaves older files whole."""
+    files = file_names(result.runs)
+    with output_folder(folder) as scratch:
+        for name, run in result.runs.items():
+            write_csv(scratch / files[name], run.table)
+        metrics = {name: _finite(run.metrics) for name, run in result.runs.items()}
+        write_json(scratch / "metrics.json", {"format": FORMAT, "controllers": metrics})
+        report(result, title, notes).save(scratch / "report.html")
+
+
+def file_names(controllers: Iterable[str]) -> dict[str, str]:
+    """What no file system takes in a name becomes an underscore."""
+    files: dict[str, str] = {}
+    for name in controllers:
+        stem = re.sub(r'[\x00-\x1f<>:"/\\|?*]|^\.|^$', "_", name)[:60]
+        file = stem + "_" * bool(re.fullmatch(r"(?i)con|prn|aux|nul|(com|lpt)\d", stem)) + ".csv"
+        for other, taken in files.items():
+            if taken.casefold() == file.casefold():
+                raise InputError(f"The controllers {other!r} and {name!r} would share the file {file}. Rename one.")
+        files[name] = file
+    return files
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity: a time that never came is null."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def metric_rows(result: Comparison, everything: bool = False) -> list[list[Any]]:
+    """A row for each figure, with a value for each controller."""
+    runs = list(result.runs.values())
+    plant, time_unit = runs[0].plant, runs[0].plant.time_unit
+    units = {signal.name: signal.unit for signal in plant.outputs + plant.inputs}
+    rows: list[list[Any]] = []
+
+    def add(key: str, label: str, unit: str = "{}", only: Any = None) -> None:
+        for name in dict.fromkeys(name for run in runs for name in run.metrics[key]):
+            values = [run.metrics[key].get(name) for run in runs]
+            if only is None or only(name, values):
+                shown = unit.format(units.get(name, "")).strip().removeprefix("()² ")
+                values = ["not settled" if value == math.inf else value for value in values]
+                rows.append([label.format(name) + f" ({shown})" * bool(shown), *values])
+
+    def controlled(name: str, _: Any) -> bool:
+        return bool(runs[0].goals.weights[name])
+
+    def ever(_: str, values: list[Any]) -> bool:
+        return any(values)
+
+    totals = {"total_iae": "Total error (IAE)", "total_ise": "Total squared error (ISE)", "movement": "Total movement"}
+    rows += [[label, *(run.metrics[key] for run in runs)] for key, label in totals.items()]
+    if everything or len(units) <= 12:
+        add("iae", "IAE of {}", "{} " + time_unit, controlled)
+        if everything:
+            add("ise", "ISE of {}", "({})² " + time_unit, controlled)
+        add("overshoot", "Overshoot of {}", "%")
+        add("settling_time", "Settling time of {}", time_unit)
+        add("total_move", "Movement of {}")
+        add("violation", "Largest excess of {}", only=ever)
+    if everything:
+        add("violation_time", "Time outside the limits of {}", time_unit, ever)
+        add("given_way", "Planned excess of {}", "")
+        add("targets", "Last target of {}")
+        add("shadow_prices", "Last shadow price of {}", "")
+    add("statuses", "Steps with the status {}", "", lambda name, _: name not in ("ok", "failed"))
+    rows.append(["Failed steps", *(run.metrics["failed_steps"] for run in runs)])
+    for kind in ("median", "worst") if everything else ("median",):
+        rows.append([f"Time of the {kind} step (ms)", *(1e3 * run.metrics[f"{kind}_step_seconds"] for run in runs)])
+    return rows
+
+
+def add_trends(page: Page, runs: Sequence[Run]) -> None:
+    """A key, and a picture for each signal."""
+    signals, marks = trend_signals(runs[0]), set()
+    pictures = []
+    for signal in signals[:MOST_TRENDS]:
+        figure = plot_trends(runs, [signal.name], legend=False)
+        marks |= set(figure.axes[0].get_legend_handles_labels()[1])
+        pictures.append((figure, f"Trend of {signal.label}"))
+    lines = [(run.name, line_style(i)) for i, run in enumerate(runs)]
+    page.legend(lines + [(name, style) for name, style in MARKS.items() if name in marks])
+    page.figures(pictures)
+    if len(signals) > MOST_TRENDS:
+        page.text(f"These are the first {MOST_TRENDS} of {len(signals)} signals. The CSV files hold all.")
+
+
+def report(result: Comparison, title: str = "", notes: Sequence[str] = ()) -> Page:
+    runs = list(result.runs.values())
+    plant, scenario = runs[0].plant, runs[0].scenario
+    name = getattr(plant, "name", "")
+    length = f"{scenario.duration:g} {plant.time_unit}".strip()
+    page = Page(title or name or "Comparison", f"{name + ': ' if name else ''}{', '.join(result.runs)}, over {length}.")
+    page.finding(result.finding)
+    page.notes(notes)
+    page.heading("Trends")
+    add_trends(page, runs)
+    page.heading("Metrics")
+    page.text(
+        "Errors are integrals over time, between the samples too. The totals weigh each output as the controllers do, "
+        "and count errors and moves in units of each signal's scale. Settling is to within 2 % of a change."
+    )
+    page.table(["", *result.runs], metric_rows(result, everything=True))
+    for run in runs:
+        model = getattr(run.controller, "model", None)
+        model = getattr(model, "nominal_model", model)
+        if run.goals.model and isinstance(model, StepResponse):
+            page.heading("Step responses")
+            page.text(f"The model of {run.name}, with {model.model_horizon} coefficients for each pair.")
+            page.figure(model.plot(), "The step response of each output to each input and disturbance")
+            break
+    page.heading("Settings")
+    columns = [_settings(run.controller) for run in runs]
+    keys = dict.fromkeys(key for column in columns for key in column)
+    page.table(["", *result.runs], [[key, *(setting_text(column.get(key)) for column in columns)] for key in keys])
+    return page
+
+
+def _settings(controller: Any) -> dict[str, Any]:
+    shown = {"type": type(controller).__name__, "dt": controller.dt}
+    model = getattr(controller, "model", None)
+    if hasattr(model, "signal"):
+        shown["schedule"] = {model.signal: list(model.models)}
+    elif model is not None and controller.goals.model:
+        shown["model_horizon"] = model.model_horizon
+    if getattr(controller, "mpc", None) is None:
+        for key, values in getattr(controller, "tuning", {}).items():
+            alike = len(set(values.values())) == 1 and key != "loops"
+            shown[key] = next(iter(values.values())) if alike else values
+    return shown | getattr(controller, "settings", {})
+
+
+def setting_text(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name}: {setting_text(item)}" for name, item in value.items())
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(setting_text, value))}]"
+    if value is None or isinstance(value, str | int | float):
+        return cell_text(value)
+    return str(getattr(value, "__name__", type(value).__name__))
