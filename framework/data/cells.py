@@ -180,8 +180,7 @@ def _read_sheet(pages: dict[str, Any], sheet: str | None, cells: Cells) -> None:
     for page in pages.values():
         page.reset_dimensions()  # the stated size is often wrong
     if sheet is None:
-        values = {name: sum(is_value(_text(cell)) for row in page.iter_rows(max_row=100, values_only=True) for cell in row)
-                  for name, page in pages.items()}  # fmt: skip
+        values = {name: _values_at_top(page) for name, page in pages.items()}
         full = [name for name in pages if 2 * values[name] >= max(values.values())]
         sheet = next((name for name in full if pages[name].sheet_state == "visible"), full[0])
         if len(pages) > 1:
@@ -189,6 +188,10 @@ def _read_sheet(pages: dict[str, Any], sheet: str | None, cells: Cells) -> None:
     check_names([sheet], pages, "sheet", cells.source)
     rows = pages[sheet].iter_rows(values_only=True)
     cells.fill((line, [_text(cell) for cell in row]) for line, row in enumerate(rows, 1))
+
+
+def _values_at_top(page: Any) -> int:
+    return sum(is_value(_text(cell)) for row in page.iter_rows(max_row=100, values_only=True) for cell in row)
 
 
 def _text(cell: Any) -> str:

@@ -1,6 +1,7 @@
 """Rows in order of time: reversed exports, clock changes, restarts and repeats."""
 
 import datetime
+from itertools import pairwise
 
 import numpy as np
 
@@ -66,7 +67,7 @@ def _after_restarts(time: Array, values: Array, lines: Array, layout: Layout) ->
     edges, time = [0, *starts, len(time)], time.copy()
     if np.diff(edges).min() < 10:  # single rows out of place
         return time
-    for start, end in zip(edges[1:-1], edges[2:], strict=True):
+    for start, end in pairwise(edges[1:]):
         earlier = np.flatnonzero(time[:start] == time[start])
         copied = any(np.array_equal(values[i], values[start], equal_nan=True) for i in earlier)
         overlaps = (np.abs(time[:start] - time[(start + end) // 2]) <= _usual_step(time)).any()

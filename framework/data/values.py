@@ -43,7 +43,8 @@ def _decimal_mark(column: Column, layout: Layout) -> str:
     """The column's own evidence comes first, then that of the other columns."""
     if marks := _marks(column):
         return marks.most_common(1)[0][0]
-    doubtful = next((i for i, cell in enumerate(column.cells) if _EITHER.fullmatch(_plain(cell))), None)
+    marked = ((i, cell) for i, cell in enumerate(column.cells) if "." in cell or "," in cell)
+    doubtful = next((i for i, cell in marked if _EITHER.fullmatch(_plain(cell))), None)
     if doubtful is None:
         return "."
     cell = column.cells[doubtful].strip()

@@ -11,7 +11,7 @@ from ..models.step_test import SETTLED
 from ..signals import Array, Signals, names
 from .fitting.choice import Settings
 from .fitting.output_fit import OutputFit, Prediction, fit_outputs, validate
-from .fitting.shapes import FreeForm, asymptote, settling
+from .fitting.shapes import asymptote, settling
 from .record import Record
 from .result import Identification, Trends
 from .trust import finding, judge, listed, moved_together
@@ -59,8 +59,9 @@ def summarise(
     for (piece, j), size in moves.items():
         start, value = record.time[record.pieces[piece].start], record.before[j, piece] - size
         notes.append(f"The plant behaves as if {sources[j]} was {value:.3g} just before time {start:g}.")
-    for name, fit, own in zip(outputs, fits, settings, strict=True):
-        notes += [f"{name}: {note}" for note in _notes(fit, record, sources, own)]
+    remarks = {name: _notes(fit, record, sources, own) for name, fit, own in zip(outputs, fits, settings, strict=True)}
+    for note in dict.fromkeys(note for own in remarks.values() for note in own):
+        notes.append(f"{', '.join(name for name in outputs if note in remarks[name])}: {note}")
     return Identification(
         model,
         bands,
@@ -142,8 +143,10 @@ def _notes(fit: OutputFit, record: Record, sources: list[str], settings: Setting
         notes.append("a steady drift was fitted and is not part of the model.")
     if early := [sources[j] for j, shape in fit.pairs.items() if shape.delay < 0]:
         notes.append(f"it answers {listed(early)} within the same row, so the curve starts with a jump.")
-    if fit.partial and any(isinstance(shape, FreeForm) for shape in fit.pairs.values()):
+    if fit.averaged:
         notes.append("the record is so long that the FIR was fitted to a part of it, or to averages.")
+    elif fit.fitted < len(record.time):
+        notes.append(f"the model was fitted to the {fit.fitted:,} samples with most moves; the rest were held out.")
     return notes
 
 

@@ -49,18 +49,20 @@ def judge(fit: OutputFit, inputs: Sequence[str], spreads: Array, validation: flo
         return "poor", ["no input has an effect that stands out from the noise"]
     poor: list[str] = []
     fair: list[str] = []
-    drifts = len(fit.problem.background.whitening[0]) > 1
-    for value, where in ((fit.held_out.fit, "data held out"), (validation, "the validation data")):
-        if value is not None and value < GOOD_FIT:
-            cause = ", with drift or slow disturbances" if drifts and where == "data held out" else ""
-            (poor if value < POOR_FIT else fair).append(f"the fit on {where} is {value:.0f} %{cause}")
     main = max(fit.pairs, key=lambda j: strength(fit.problem, j, fit.pairs[j]))
-    time = np.linspace(0, max(settling(shape, 0.02) for shape in fit.pairs.values()), 200)
+    time = np.linspace(0, 1.5 * max(settling(shape, 0.02) for shape in fit.pairs.values()) + 4, 200)
     time = time + np.linspace(0, fit.problem.longest / 4, 200) * fit.pairs[main].ramp
     size = max(np.abs(shape.curve(time)).max() * spreads[j] for j, shape in fit.pairs.items())
     # The band's height where a curve rises steeply says more about its dead time than about its size.
     doubts = {j: np.median(fit.band(j, time)[100:]) * spreads[j] / size for j in fit.pairs | fit.probes}
     worst = max(doubts, key=lambda j: doubts[j])
+    # Drift lowers the fit of the best of models. If the bands, which allow for it, are narrow, it is forgiven more.
+    drifts = len(fit.problem.background.whitening[0]) > 1
+    least = POOR_FIT / 2 if drifts and doubts[worst] < GOOD_BAND else POOR_FIT
+    for value, where in ((fit.held_out.fit, "data held out"), (validation, "the validation data")):
+        if value is not None and value < GOOD_FIT:
+            cause = ", with drift or slow disturbances" if drifts and where == "data held out" else ""
+            (poor if value < least else fair).append(f"the fit on {where} is {value:.0f} %{cause}")
     if doubts[worst] > GOOD_BAND:
         amount = f"{doubts[worst]:.0%}".replace("%", " %") if doubts[worst] < 1 else "more than all"
         reason = f"the effect of {inputs[worst]} is uncertain by {amount} of the strongest effect"

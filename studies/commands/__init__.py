@@ -7,7 +7,7 @@ from typing import Any
 
 import typer
 
-from . import run
+from . import identify, run
 
 app = typer.Typer(
     help="Dynamic Matrix Control and nonlinear MPC, compared in one simulator.",
@@ -19,6 +19,8 @@ app = typer.Typer(
 app.command()(run.run)
 app.command("list")(run.list_studies)
 app.command()(run.new)
+app.command()(identify.identify)
+app.command("design-test")(identify.design_test)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

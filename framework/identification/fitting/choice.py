@@ -11,7 +11,8 @@ from .low_order import RAMP_FORMS, SETTLING_FORMS, first_guess, search
 from .problem import Problem, main_pairs, slowest
 from .shapes import Form, LowOrder, Pairs, asymptote
 
-SEARCHED = 30_000  # samples × inputs in which the form is searched for. The parameters come from all the data.
+SEARCHED = 20_000  # samples × inputs in which the form is searched for
+FITTED = 250_000  # samples × inputs from which the parameters come, unless the plant is too slow for that
 FIR_MARGIN = 6  # an FIR's score gets the margin of this many parameters, about those of a third order
 FIR_MOST = 400_000  # samples × inputs that an FIR is fitted to
 
@@ -25,7 +26,7 @@ class Settings:
 
 
 def choose(record: Record, settings: Settings) -> tuple[Problem, Pairs, bool]:
-    """The best model of a record with one output, and whether only a part of the record went into it."""
+    """The best model of a record with one output, the data it was fitted to, and whether those were only averages."""
     whole, most = Problem.of(record, 0, settings.settling_time), max(SEARCHED // max(len(settings.sources), 3), 2000)
     if not settings.sources or not np.ptp(whole.y[whole.good]):
         return whole, {}, False
@@ -42,12 +43,17 @@ def choose(record: Record, settings: Settings) -> tuple[Problem, Pairs, bool]:
         problem = _with_own_background(problem, free)
         free = fit_fir(problem, pairs)
     elif settings.method == "auto" and (better := corrected(problem, pairs, settings.sources)):
-        free, pairs, use_fir = better, {}, True
+        (problem, free), pairs, use_fir = better, {}, True
     if not factor:
         return problem, free if use_fir else pairs, False
     pairs = {j: shape.stretched(factor) for j, shape in pairs.items()}
     free = {j: shape.stretched(factor) for j, shape in free.items()}
-    whole = _with_own_background(whole, free if use_fir else pairs)
+    enough = max(FITTED // len(settings.sources), 5 * factor * most)
+    if len(whole.y) > 1.25 * enough:
+        whole = Problem.of(thinned(record, 0, 1, enough), 0, settings.settling_time)
+    shapes, nothing = free if use_fir else pairs, np.zeros((0, len(whole.y)))  # against so much data, shapes are fixed
+    whole = whole.having(whitening=problem.background.whitening)
+    whole = with_background(whole, shapes, nothing, any(shape.ramp for shape in shapes.values()))
     if not use_fir:
         return whole, _polished(whole, pairs, settings.sources), False
     if 0 < len(whole.y) * len(pairs) <= FIR_MOST:
@@ -59,7 +65,9 @@ def _coarseness(record: Record, settings: Settings, most: int) -> int:
     """How many samples of a long record can be averaged into one without hiding the output's dynamics."""
     factor = -(-len(record.time) // most)
     while factor > 1:
-        problem, pairs = first_guess(Problem.of(thinned(record, 0, factor, most), 0), settings.sources, SETTLING_FORMS)
+        problem = Problem.of(thinned(record, 0, factor, most // 2), 0)
+        problem = problem.having(whitening=(np.array([1, -1]), np.array([1, -0.8])))  # drift would pass for a slow lag
+        problem, pairs = first_guess(problem, settings.sources, SETTLING_FORMS, bare=True)
         main = main_pairs(problem, pairs)[0]
         if main.lag >= 4 or main.delay >= 30:
             break
@@ -69,7 +77,7 @@ def _coarseness(record: Record, settings: Settings, most: int) -> int:
 
 def _polished(problem: Problem, pairs: Pairs, sources: list[int]) -> Pairs:
     """Shapes from a part of the record, fitted to all of it. Weak pairs that only all of it shows join them."""
-    pairs = problem.fit(pairs, tries=4)
+    pairs = problem.improved(pairs)
     error, weak = problem.error(pairs), {}
     for j, probe in probes_for(problem, pairs, sources).items():
         signal = problem.clean(problem.response({j: probe}))

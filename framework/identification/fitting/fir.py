@@ -41,14 +41,17 @@ def fit_fir(problem: Problem, guides: Pairs) -> Pairs:
     return {j: FreeForm(knots[j], spread, values[at], guide.ramp, guide.lag) for (j, guide), spread, at in parts}
 
 
-def corrected(problem: Problem, pairs: Pairs, sources: list[int]) -> Pairs | None:
+def corrected(problem: Problem, pairs: Pairs, sources: list[int]) -> tuple[Problem, Pairs] | None:
     """The pairs plus FIR corrections from the unfiltered data, if that simulates long stretches held out better.
 
     The filter guards against drift, but it also hides slow effects. Against exact inputs it does no other harm, so
-    the corrections must win clearly. Noise on a measured input, though, is boosted by it and shrinks the gains.
+    the corrections must win clearly. Noise on a measured input, though, is boosted by it and shrinks the gains:
+    there the corrections need only matter, and hold their own.
     """
     if len(problem.background.whitening[0]) == 1 or not pairs or any(shape.ramp for shape in pairs.values()):
         return None
+    measured = all(np.diff(u).astype(bool).mean() > 0.5 and len(np.unique(u)) > 20 for u in problem.steps[sources])
+    problem = problem.having(trend=False) if measured else problem  # such an input may be what drifts
     plain, main = problem.unfiltered(), main_pairs(problem, pairs)[0]
     lag, spreads = 3 * min(max(main.lag, 1), slowest(problem, pairs), problem.longest / 10), problem.steps.std(axis=1)
     size = 0.5 * max(np.abs(pair.curve(np.linspace(0, pair.end, 200))).max() * spreads[j] for j, pair in pairs.items())
@@ -67,12 +70,12 @@ def corrected(problem: Problem, pairs: Pairs, sources: list[int]) -> Pairs | Non
         part, own = signals[:, rows], error[rows]
         values = np.linalg.solve(gram - part @ part.T, target - part @ own)
         misses[:, fold] = own @ own, ((own - values @ part) ** 2).sum()
-    measured = all(np.diff(u).astype(bool).mean() > 0.5 and len(np.unique(u)) > 20 for u in problem.steps[sources])
     wins, ratio = (misses[1] < misses[0]).sum(), misses[1].sum() / (misses[0].sum() + 1e-200)
-    if not ((wins > FOLDS / 2 and ratio < 1) if measured else (wins == FOLDS and ratio < 0.5)):
-        return None
     values, places = np.linalg.solve(gram, target), slices([len(shape.values) for shape in empty.values()])
-    return {j: shape.at(values[place]) for (j, shape), place in zip(empty.items(), places, strict=True)}
+    explained = values @ target / (error @ error + 1e-200)
+    if not ((explained > 0.15 and ratio < 1.1) if measured else (wins == FOLDS and ratio < 0.5)):
+        return None
+    return problem, {j: shape.at(values[place]) for (j, shape), place in zip(empty.items(), places, strict=True)}
 
 
 def _length(guide: Shape) -> float:

@@ -15,6 +15,7 @@ SETTLING_FORMS = (Form(1, 1), Form(2, 1), Form(2, 2), Form(3, 3))
 RAMP_FORMS = (Form(0, 1, True), Form(1, 1, True), Form(1, 2, True), Form(2, 3, True))
 # Dead time and lags are picked to suit the noise too, so a pair must do this much better than zero, on the χ² scale.
 PRESENCE = 3.0
+MANY = 4  # with more inputs than this, the search of a long record saves on rounds
 SHORT = 3000  # samples × inputs
 
 
@@ -30,11 +31,11 @@ def search(problem: Problem, sources: list[int], forms: tuple[Form, ...]) -> tup
 
 def _refined(problem: Problem, pairs: Pairs, sources: list[int], forms: tuple[Form, ...]) -> tuple[Problem, Pairs]:
     ramps = any(form.ramp for form in forms)
-    for turn in range(4):
+    for turn in range(4 if len(sources) <= MANY or len(problem.good) < 1500 else 1):
         problem, pairs = settled(problem, pairs, ramps)
         earlier = {j: shape.name for j, shape in pairs.items()}
         pairs = sweep(problem, pairs, sources, forms)
-        if earlier == {j: shape.name for j, shape in pairs.items()} and (turn or len(sources) > 4):
+        if earlier == {j: shape.name for j, shape in pairs.items()} and turn:
             break
     return settled(problem, pairs, ramps)
 
@@ -82,7 +83,8 @@ def sweep(problem: Problem, pairs: Pairs, sources: list[int], forms: tuple[Form,
         best = _Pair(replace(problem, y=problem.y - problem.response(pairs)), j, aside).choose(shape, forms)
         if best is not None:
             pairs[j], gradients[j] = best, problem.clean(problem.gradient({j: best}))
-            pairs = problem.fit(pairs, tries=4) if shape is None or shape.name != best.name else pairs
+            if len(sources) <= MANY and (shape is None or shape.name != best.name):
+                pairs = problem.fit(pairs, tries=4)
     return dict(sorted(pairs.items()))
 
 
@@ -108,9 +110,9 @@ class _Pair:
         return self.problem.score(self.error(shape), self.gradient(shape))
 
     def choose(self, present: Shape | None, forms: tuple[Form, ...]) -> Shape | None:
-        """The best of zero, the present shape and other forms. Higher orders are tried only while errors show a pattern."""
+        """The best of zero, the present shape and other forms. Higher orders are tried if errors show a pattern."""
         scores: list[tuple[float, Shape | None]] = [(self.score(None), None)]
-        scores += [(self.score(present), present)] if present else []
+        scores += [(self.score(present), present)] if present and self._plausible(present) else []
         for form in sorted(forms):
             best = min(scores, key=lambda entry: entry[0])[1]
             simple = form.lags < 2 and form.terms < 2
@@ -125,10 +127,14 @@ class _Pair:
                 starts = [min(starts, key=lambda start: float(np.linalg.norm(self.error(start))))]
             for start in starts:
                 shape = self.problem.fit({self.source: start}, self.aside, tries=12)[self.source]
-                # A slow tail that the simple form doesn't show is more likely drift, and would spoil the gain.
-                if simple or shape.lag <= max(self.problem.longest / 6, 1.5 * near.lag if near else 0):
+                if self._plausible(shape):
                     scores.append((self.score(shape), shape))
         return min(scores, key=lambda entry: entry[0])[1]
+
+    def _plausible(self, shape: Shape) -> bool:
+        """A shape with a lead must settle well within the record, and none may ring for ever."""
+        form = shape.form if isinstance(shape, LowOrder) else Form(1, 1)
+        return shape.lag < (1.1 * self.problem.longest if form.terms == 1 else 0.2 * self.problem.longest)
 
     def _shows_pattern(self, shape: Shape) -> bool:
         others = self.problem.respond(self.source, partial(departures, shape), 3 * shape.end)
@@ -172,7 +178,7 @@ class _Pair:
     def scan(self, form: Form) -> LowOrder:
         """The best shape on a grid of dead times and lags. This is what keeps the fit out of false minima."""
         shapes, steps = _grid(
-            form, self.problem.longest, self.problem.longest_lag, self.problem.longest_delay, self._early
+            form, self.problem.longest, self.problem.lag_limit(form), self.problem.longest_delay, self._early
         )
         gram, target = self._normal
         grams, targets = (steps.reshape(-1, len(gram)) @ gram).reshape(steps.shape) @ steps.mT, steps @ target
@@ -191,7 +197,7 @@ def _grid(form: Form, longest: int, longest_lag: float, longest_delay: float, ea
     """Dead times and lags to try, and for each of those how each term's curve rises from knot to knot."""
     knots = _knots(longest)
     delays = np.append([-0.9, -0.5] * early, knots[knots <= longest_delay][1 :: 1 if form.terms == 1 else 2])
-    top = longest_lag if form.lags < 2 and form.terms < 2 else min(longest_lag, longest / 4)
+    top = longest_lag if form.lags < 2 and form.terms < 2 else min(longest_lag, longest / 8)
     lags = np.geomspace(min(0.5, top), top, int(1.5 * np.log(top + 1)) + 2) if form.lags else [1.0]
     shapes, steps = [], []
     for lag in lags:

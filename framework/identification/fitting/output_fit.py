@@ -34,7 +34,8 @@ class OutputFit:
     dropped: Array  # samples left out as faulty
     held_out: Prediction
     problem: Problem  # the data and the background
-    partial: bool  # fitted to a part of a long record
+    fitted: int  # how many samples of the record the model was fitted to
+    averaged: bool  # an FIR of a long record, fitted to averages of its samples
 
     def band(self, source: int, time: Array) -> Array:
         """The half-width of the confidence band of a pair's curve."""
@@ -80,48 +81,53 @@ def _simpler(fit: OutputFit, other: OutputFit) -> bool:
 def fit_output(record: Record, output: int, settings: Settings) -> OutputFit:
     measured = record.y[output]
     record = replace(record, y=np.where(faulty_readings(measured), np.nan, measured)[None])
-    problem, pairs, part = choose(record, settings)
-    for _ in range(2):
-        if not (found := upsets(problem, problem.response(pairs))).any():
+    for turn in range(3):
+        problem, pairs, averaged = choose(record, settings)
+        whole = problem if len(problem.y) == len(measured) else _with_model(record, 0, problem, pairs)
+        simulated = whole.response(pairs)
+        if turn == 2 or not (found := upsets(whole, simulated)).any():
             break
         record = replace(record, y=np.where(found, np.nan, record.y))
-        problem, pairs, part = choose(record, settings)
     probes = probes_for(problem, pairs, settings.sources)
-    response, raw_gradient = problem.response(pairs), problem.gradient(pairs)
-    error, gradient = problem.clean(problem.y - response), problem.clean(raw_gradient)
+    raw_gradient = problem.gradient(pairs)
+    error, gradient = problem.error(pairs), problem.clean(raw_gradient)
     numbers = sum(8 if isinstance(shape, FreeForm) else len(shape.values) for shape in pairs.values())
     variance = error @ error / max(problem.freedom - numbers, 1) + 1e-200
     variance += problem.floor * (len(problem.background.whitening[0]) > 1)  # the filter was made for noise with it
-    raw_gradient, penalty = problem.unfiltered().clean(raw_gradient), penalties(pairs, variance)
-    if any(isinstance(shape, FreeForm) and shape.base for shape in pairs.values()):  # fitted to the unfiltered data
-        plain = problem.unfiltered().error(pairs)
-        change = held_out_change(plain, raw_gradient, penalties(pairs, plain.var()), raw_gradient)
-    else:
-        change = held_out_change(error, gradient, penalty, raw_gradient)
-    response_held_out = response.copy()
-    response_held_out[problem.good] += change
-    del raw_gradient, gradient
+    held_out = simulated.copy()
+    if whole is problem:  # otherwise the rows that weren't fitted are the data held out
+        plain = problem.unfiltered()
+        raw_gradient = plain.clean(raw_gradient)
+        if any(isinstance(shape, FreeForm) and shape.base for shape in pairs.values()):  # fitted to unfiltered data
+            fitted = plain.error(pairs), raw_gradient, penalties(pairs, plain.error(pairs).var())
+        else:
+            fitted = error, gradient, penalties(pairs, variance)
+        held_out[problem.good] += held_out_change(*fitted, raw_gradient)
     return OutputFit(
         pairs,
         probes,
-        _covariances(problem, pairs, probes, error, variance),
-        _level(problem, pairs),
-        np.isnan(problem.y) & ~np.isnan(measured),
-        _prediction(problem, response, response_held_out),
-        problem,
-        part,
+        _covariances(problem, pairs, probes, error, gradient, variance),
+        _level(whole, pairs),
+        np.isnan(whole.y) & ~np.isnan(measured),
+        _prediction(whole, simulated, held_out),
+        whole,
+        len(problem.y),
+        averaged,
     )
 
 
 def validate(fit: OutputFit, record: Record, output: int) -> Prediction:
     """The model's simulation of another record. Only the levels and starts are fitted to it."""
-    problem = Problem.of(record, output)
-    problem = replace(problem, y=np.where(faulty_readings(problem.y), np.nan, problem.y))
-    ramps = any(shape.ramp for shape in fit.pairs.values())
-    problem = problem.having(whitening=fit.problem.background.whitening)
-    problem = with_starts(problem, fit.pairs, np.zeros((0, len(problem.y))), ramps)
+    problem = _with_model(record, output, fit.problem, fit.pairs)
+    problem = problem.having(trend=any(shape.ramp for shape in fit.pairs.values()))
     response = problem.response(fit.pairs)
-    return _prediction(problem.having(trend=ramps), response, response)
+    return _prediction(problem, response, response)
+
+
+def _with_model(record: Record, output: int, fitted: Problem, pairs: Pairs) -> Problem:
+    """A record that a model was not fitted to, with the starts that suit it."""
+    problem = Problem.of(record, output).having(whitening=fitted.background.whitening)
+    return with_starts(problem, pairs, np.zeros((0, len(problem.y))), any(shape.ramp for shape in pairs.values()))
 
 
 def _level(problem: Problem, pairs: Pairs) -> float:
@@ -149,15 +155,19 @@ def _band_gradient(shape: Shape, probe: bool, time: Array) -> Array:
     return np.vstack([shape.gradient(time), departures(shape, time)])
 
 
-def _covariances(problem: Problem, pairs: Pairs, probes: Pairs, error: Array, variance: float) -> dict[int, Array]:
+def _covariances(
+    problem: Problem, pairs: Pairs, probes: Pairs, error: Array, gradient: Array, variance: float
+) -> dict[int, Array]:
     """The expected square of each shape's errors, in the terms of `_band_gradient`.
 
     The form may be wrong too. So each curve may depart from it a little, and what the data show of that counts.
     """
     signals, ridges = {}, []
+    known = dict(zip(pairs, slices([len(shape.values) for shape in pairs.values()]), strict=True))
     for j, shape in (pairs | probes).items():
-        curves = partial(_band_gradient, shape, j in probes)
+        curves = shape.curve if j in probes else partial(departures, shape)
         signals[j] = problem.clean(problem.respond(j, curves, 2 * shape.end, shape.ramp))
+        signals[j] = np.vstack([gradient[known[j]], signals[j]]) if j in pairs else signals[j]
         own = penalties({j: shape}, variance)[: len(signals[j])]
         size = np.abs(shape.curve(np.linspace(0, shape.delay + 3 * shape.lag + 1, 50))).max() + 1e-100
         ridges += [*own, *[variance / (DEPARTURE * size) ** 2] * (len(signals[j]) - len(own))]

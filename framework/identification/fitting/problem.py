@@ -9,14 +9,14 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import irfft, next_fast_len, rfft
-from scipy.linalg import orth
 from scipy.optimize import least_squares
-from scipy.signal import lfilter, oaconvolve
+from scipy.signal import lfilter
 
 from ...signals import Array
 from ..record import Record, slices
-from .shapes import FreeForm, LowOrder, Pairs, Shape
+from .shapes import Form, FreeForm, LowOrder, Pairs, Shape
 
 FOLDS = 5
 MISFIT = 0.01  # no linear model is closer to a real plant than about this share of the output's spread
@@ -104,7 +104,8 @@ class Problem:
         """The good samples, with white noise and without the background."""
         signals = signals.take(self.good, axis=-1)
         for (rows, _), terms in zip(self.good_pieces, self._terms, strict=True):
-            signals[..., rows] = without(terms, self.whiten(signals[..., rows]))
+            white = self.whiten(signals[..., rows])
+            np.subtract(white, white @ terms.T @ terms, out=signals[..., rows])
         return signals
 
     def respond(self, source: int, curves: Callable[[Array], Array], end: float, ramp: bool = False) -> Array:
@@ -131,13 +132,40 @@ class Problem:
     def error(self, pairs: Pairs) -> Array:
         return self.clean(self.raw_error(pairs))
 
+    def lag_limit(self, form: Form) -> float:
+        """With a lead, a lag as slow as the record is long would only follow the drift, and spoil the gain."""
+        return self.longest_lag if form.terms == 1 else min(self.longest_lag, self.longest / 4)
+
+    def bounds(self, shape: LowOrder) -> Array:
+        return shape.bounds(self.lag_limit(shape.form), self.longest_delay)
+
+    def improved(self, pairs: Pairs) -> Pairs:
+        """A few damped Gauss-Newton steps with one gradient: far cheaper than `fit` on a long record, and as good."""
+        shapes = {j: shape for j, shape in pairs.items() if isinstance(shape, LowOrder)}
+        error, gradient = self.error(pairs), self.clean(self.gradient(pairs))
+        gram, places, damping = gradient @ gradient.T, slices([len(shape.values) for shape in shapes.values()]), 1e-4
+        for _ in range(4):
+            step = inverse(gram + damping * np.diag(np.diag(gram))) @ (gradient @ error)
+            if step @ gram @ step < error @ error / len(error):  # too small a gain for the data to show
+                break
+            trial: Pairs = {
+                j: shape.at(np.clip(pairs[j].values + step[place], *self.bounds(shape).T))
+                for (j, shape), place in zip(shapes.items(), places, strict=True)
+            }
+            trial_error = self.error(trial)
+            if trial_error @ trial_error < error @ error:
+                pairs, error = trial, trial_error
+            else:
+                damping *= 30
+        return pairs
+
     def fit(self, pairs: Pairs, aside: Array | None = None, tries: int = 25) -> Pairs:
         """The nearest best low-order shapes. Errors in the span of `aside` don't count: other pairs can mend them."""
         shapes = {j: shape for j, shape in pairs.items() if isinstance(shape, LowOrder)}
         if not shapes:
             return pairs
         places = slices([len(shape.values) for shape in shapes.values()])
-        bounds = np.vstack([shape.bounds(self.longest_lag, self.longest_delay) for shape in shapes.values()]).T
+        bounds = np.vstack([self.bounds(shape) for shape in shapes.values()]).T
         others = np.zeros((0, len(self.good))) if aside is None else aside
         unit = self.floor**0.5  # so that the solver's tolerances don't depend on the output's unit
 
@@ -173,18 +201,27 @@ class Problem:
 
 
 def _convolve(signal: Array, impulses: Array) -> Array:
-    n = len(signal)
-    if n > 10_000:
-        return np.asarray(oaconvolve(signal[None], impulses[:, :n], axes=1)[:, :n])
-    size = next_fast_len(n + min(impulses.shape[1], n), real=True)
-    return np.asarray(irfft(rfft(signal, size) * rfft(impulses[:, :n], size), size)[:, :n])
+    """By FFT, in overlapping frames if the signal is much longer than the impulse responses."""
+    n, impulses = len(signal), impulses[:, : len(signal)]
+    overlap = impulses.shape[1] - 1
+    size = next_fast_len(min(n + overlap, max(6 * overlap, 2048)), real=True)
+    if size >= n + overlap:
+        return np.asarray(irfft(rfft(signal, size) * rfft(impulses, size), size)[:, :n])
+    frames = sliding_window_view(np.pad(signal, (overlap, size)), size)[: n : size - overlap]
+    spectra = rfft(frames)
+    return np.array([irfft(spectra * own, size)[:, overlap:].ravel()[:n] for own in rfft(impulses, size)])
 
 
 def span(signals: Array) -> Array:
     """Orthonormal signals that make up the same space."""
     if not signals.size:
         return np.zeros((0, signals.shape[1]))
-    return np.asarray(orth(signals.T / (np.linalg.norm(signals, axis=1) + 1e-300), rcond=1e-9).T)
+    signals = signals / (np.linalg.norm(signals, axis=1, keepdims=True) + 1e-300)
+    for _ in range(2):  # through the Gram matrix, which is fast; the second round mends the rounding of the first
+        sizes, directions = np.linalg.eigh(signals @ signals.T)
+        kept = sizes > 1e-13
+        signals = (directions[:, kept] / np.sqrt(sizes[kept])).T @ signals
+    return signals
 
 
 def without(orthonormal: Array, signals: Array) -> Array:
@@ -233,5 +270,7 @@ def slowest(problem: Problem, pairs: Pairs) -> float:
 
 
 def strength(problem: Problem, source: int, shape: Shape) -> float:
-    """How much of the output one pair moves."""
+    """How much of the output one pair moves. On a long record, the sizes of the curve and the input say enough."""
+    if len(problem.y) > 20_000:
+        return float(np.abs(shape.curve(np.linspace(0, shape.end, 200))).max() * problem.steps[source].std())
     return float(np.linalg.norm(problem.clean(problem.response({source: shape}))))

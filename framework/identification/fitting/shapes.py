@@ -72,7 +72,7 @@ class LowOrder:
     @property
     def end(self) -> float:
         """From here on the curve is a straight line."""
-        return self.delay + 18 * self.lag + 2
+        return self.delay + 15 * self.lag + 2
 
     def bounds(self, longest_lag: float, longest_delay: float) -> Array:
         lag = np.log([0.05, longest_lag])

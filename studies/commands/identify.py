@@ -1,0 +1,148 @@
+"""dmckit identify and design-test."""
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from .terminal import OutOption, print_table
+
+if TYPE_CHECKING:
+    from ...framework import Plant, StepResponse
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, show_default=False)
+
+
+def identify(
+    data: Annotated[list[Path], typer.Argument(help="A plant test as CSV, text or xlsx. Several tests may be given.")],
+    inputs: Annotated[list[str], _option("A,B", "The manipulated inputs, by column name or number.")],
+    outputs: Annotated[list[str], _option("C,D", "The outputs.")],
+    out: OutOption = Path("results"),
+    disturbances: Annotated[list[str] | None, _option("E,F", "Inputs that are measured but not manipulated.")] = None,
+    validate: Annotated[list[Path] | None, _option("FILE", "Another test, which is only simulated.")] = None,
+    dt: Annotated[float | None, _option("TIME", "The model's sample time. By default, the data's.")] = None,
+    method: Annotated[str, _option("NAME", "auto (the default), low-order or fir.")] = "auto",
+    integrating: Annotated[list[str] | None, _option("C,D", "Outputs that integrate, or none. Else detected.")] = None,
+    zero: Annotated[list[str] | None, _option("'A->D,…'", "Pairs that are known to have no effect.")] = None,
+    before: Annotated[list[str] | None, _option("A=0,…", "An input's value before the record began.")] = None,
+    exclude: Annotated[list[str] | None, _option("FROM:TO,…", "Times at which the outputs are bad.")] = None,
+    settling_time: Annotated[float | None, _option("TIME", "An upper limit on the settling time.")] = None,
+    time: Annotated[str | None, _option("COLUMN", "The time column, or none to count the rows.")] = None,
+    sheet: Annotated[str | None, _option("NAME", "The sheet of a workbook.")] = None,
+    decimal: Annotated[str | None, _option("MARK", "'.' or ',', where numbers read both ways.")] = None,
+    encoding: Annotated[str | None, _option("NAME", "The code page of a file that isn't Unicode.")] = None,
+) -> None:
+    """Identify a step-response model from a plant test."""
+    from ... import framework
+    from ..output import output_folder
+    from ..reports.identification import fit_table, identification_page, pair_table
+
+    with output_folder(out) as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore", framework.ModelWarning)  # they are printed below, with the rest
+        result = framework.identify(
+            data,
+            _items(inputs),
+            _items(outputs),
+            disturbances=_items(disturbances),
+            validate=validate or None,
+            dt=dt,
+            method=method,
+            integrating=[name for name in _items(integrating) if name != "none"] if integrating else None,
+            zero=_items(zero),
+            before=_values(before, "--before"),
+            exclude=[_stretch(item) for item in _items(exclude)],
+            settling_time=settling_time,
+            time=False if time == "none" else time,
+            sheet=sheet,
+            decimal=decimal,
+            encoding=encoding,
+        )
+        result.model.save(folder / "model.json")
+        result.model.save(folder / "steps.csv")
+        identification_page(result, ", ".join(path.name for path in data)).save(folder / "report.html")
+    print_table(*pair_table(result))
+    print()
+    print_table(*fit_table(result))
+    lines = [*(f"Warning: {text}" for text in result.warnings), *(f"Note: {text}" for text in result.notes)]
+    print("", *result.finding, *lines, sep="\n")
+    print(f"\nThe model is {out / 'model.json'}, and the report is {out / 'report.html'}")
+
+
+def design_test(
+    amplitudes: Annotated[list[str], _option("A=1,B=5", "How far each input moves to either side.")],
+    settling_time: Annotated[float, _option("TIME", "Of the slowest response.")],
+    out: Annotated[Path, typer.Option("--out", metavar="FILE", help="The CSV file to write.")] = Path("test.csv"),
+    kind: Annotated[str, _option("NAME", "prbs (the default) or steps.")] = "prbs",
+    dt: Annotated[float | None, _option("TIME", "The sample time. By default, near a 40th of settling.")] = None,
+    duration: Annotated[float | None, _option("TIME", "The length of the test.")] = None,
+    nominal: Annotated[list[str] | None, _option("A=20,…", "The values that the inputs move about.")] = None,
+    plant: Annotated[str | None, _option("STUDY", "Run the test on a study's plant, or on a model file.")] = None,
+    noise: Annotated[list[str] | None, _option("C=0.1,…", "Standard deviations of measurement noise.")] = None,
+    seed: Annotated[int, _option("N", "For the sequence and the noise. By default, 0.")] = 0,
+) -> None:
+    """Plan a step or PRBS test, and perhaps simulate it."""
+    from ... import framework
+    from ...framework.files import write_csv
+
+    if out.suffix.lower() != ".csv":
+        raise framework.InputError(f"{out}: the plan is written as CSV. End the name in .csv.")
+    table = framework.design_test(
+        _values(amplitudes, "--amplitudes"),
+        settling_time,
+        dt=dt,
+        kind=kind,
+        duration=duration,
+        nominal=_values(nominal, "--nominal"),
+        plant=_plant(plant) if plant else None,
+        noise=_values(noise, "--noise"),
+        seed=seed,
+    )
+    units = table.attrs["units"]
+    write_csv(out, table.rename(columns={name: f"{name} [{unit}]" for name, unit in units.items() if unit}))
+    end = f"{table['time'].iloc[-1]:g} {units.get('time', '')}".strip()
+    print(f"Wrote {out}: {len(table):,} rows, from time 0 to {end}.")
+
+
+def _plant(name: str) -> "Plant | StepResponse":
+    from ...framework import load_model
+    from ..study import load_study
+
+    return load_study(name).plant if Path(name).suffix.lower() in ("", ".toml") else load_model(name)
+
+
+def _items(texts: list[str] | None) -> list[str]:
+    """The items of an option that may be repeated. A comma inside brackets belongs to the name."""
+    import re
+
+    parts = [part.strip() for text in texts or () for part in re.split(r",(?![^(\[]*[)\]])", text)]
+    return [part for part in parts if part]
+
+
+def _values(texts: list[str] | None, option: str) -> dict[str, float]:
+    from ...framework.checks import InputError
+
+    values = {}
+    for item in _items(texts):
+        name, _, value = (part.strip() for part in item.rpartition("="))
+        try:
+            if not name or name in values:
+                raise ValueError
+            values[name] = float(value)
+        except ValueError:
+            raise InputError(f"{option}: {item!r} can't be used. Write NAME=NUMBER, once for each name.") from None
+    return values
+
+
+def _stretch(item: str) -> tuple[float, float]:
+    from ...framework.checks import InputError
+
+    try:
+        low, high = map(float, item.split(":"))
+    except ValueError:
+        raise InputError(
+            f"--exclude: {item!r} can't be used. Write FROM:TO; with timestamps, in seconds from the first row."
+        ) from None
+    return low, high

@@ -1,0 +1,47 @@
+"""The report of an identification."""
+
+from typing import Any
+
+from ...framework.identification.result import Identification
+from .page import Page
+
+
+def pair_table(result: Identification) -> tuple[list[str], list[list[Any]]]:
+    unit = f" ({result.model.time_unit})" if result.model.time_unit else ""
+    rows = [
+        [pair, gain, float(f"{band:.2g}"), float(f"{round(delay, 6):.3g}"), float(f"{settling:.3g}"), form]
+        for pair, gain, band, delay, settling, form in result.pairs.itertuples()
+    ]
+    gain = "Gain or slope" if result.model.integrating else "Gain"
+    return ["Pair", gain, "± (95 %)", f"Dead time{unit}", f"Settles in{unit}", "Form"], rows
+
+
+def fit_table(result: Identification) -> tuple[list[str], list[list[Any]]]:
+    fits = result.fits.dropna(axis="columns").round(1)
+    titles = {"held_out": "Fit held out (%)", "validation": "Fit in validation (%)", "verdict": "Verdict"}
+    return ["Output", *(titles[column] for column in fits)], [list(row) for row in fits.itertuples()]
+
+
+def identification_page(result: Identification, source: str) -> Page:
+    model = result.model
+    interval = f"{model.dt:g} {model.time_unit}".strip()
+    page = Page(f"Model from {source}", f"Sample time {interval}, {model.model_horizon:,} coefficients a curve")
+    page.finding(result.finding)
+    page.notes(result.warnings)
+    page.table(*fit_table(result))
+    page.text("A fit of 100 % is a perfect simulation from the inputs alone; 0 % is no better than the mean.")
+    page.heading("Step responses")
+    page.text("The response to a step of one unit, with its 95 % confidence band.")
+    page.figure(result.plot(), "Step responses with confidence bands")
+    page.table(*pair_table(result))
+    page.heading("Measured against predicted")
+    page.text("Each stretch is simulated by the model as fitted without that stretch.")
+    page.figure(result.plot_fit(), "Measured and simulated outputs, and the inputs")
+    if "validation" in result.fits.dropna(axis="columns"):
+        page.heading("Validation")
+        page.text("The model was not fitted to these data; only the level and the start were.")
+        page.figure(result.plot_fit(validation=True), "Measured and simulated outputs in the validation data")
+    if result.notes:
+        page.heading("What was done to the data")
+        page.notes(result.notes)
+    return page
