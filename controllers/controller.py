@@ -63,6 +63,9 @@ class Controller:
         _law: ClassVar[Any]
         _readings: ClassVar[Readings]
 
+        @property
+        def dt(self) -> float: ...
+
     def __init_subclass__(cls) -> None:
         if "_TYPE" in vars(cls):
             TYPES[cls._TYPE] = cls
@@ -195,7 +198,7 @@ class Controller:
     def _outline(self) -> dict[str, Any]:
         """What a run state depends on."""
         groups = {kind: names(getattr(self, kind)) for kind in ("inputs", "outputs", "disturbances")}
-        return {"dt": self.dt, **groups}  # type: ignore[attr-defined]
+        return {"dt": self.dt, **groups}
 
     def _given(self) -> dict[str, Any]:
         return {name: thawed(getattr(self, name)) for name in self._setting_names()}
@@ -222,7 +225,7 @@ class Controller:
 
     def _repr_html_(self) -> str:
         title = f"{type(self).__name__}: {', '.join(names(self.inputs))} → {', '.join(names(self.outputs))}"
-        return table_html(title, ["setting", "value"], [("dt", self._outline()["dt"]), *self.settings.items()])
+        return table_html(title, ["setting", "value"], [("dt", self.dt), *self.settings.items()])
 
 
 def controller_type(name: Any, where: str) -> type[Controller]:

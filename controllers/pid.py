@@ -109,7 +109,7 @@ class Loops(Law):
                 gains[n], integrals[n] = np.where(
                     np.isnan([gains[n], integrals[n]]), ruled, [gains[n], integrals[n]]
                 ).tolist()
-        columns = {"loops": [inputs[j] for j in loops.values()], "proportional_gains": gains}
+        columns: dict[str, Any] = {"loops": [inputs[j] for j in loops.values()], "proportional_gains": gains}
         columns |= {"integral_times": integrals, "derivative_times": derivatives}
         self.tuning = {key: dict(zip(names(signals), values, strict=True)) for key, values in columns.items()}
         self._loops = [

@@ -80,7 +80,7 @@ class Predictive(Controller):
         law = self._started()
         outputs, moves = law.prediction(), law.planner.plan
         inputs = law.problem.inputs + held_on(moves.cumsum(axis=0), len(outputs))
-        time = pd.Index(np.arange(len(outputs)) * self._outline()["dt"], name="time")
+        time = pd.Index(np.arange(len(outputs)) * self.dt, name="time")
         return pd.DataFrame(np.hstack([outputs, inputs]), time, names(self.outputs + self.inputs))
 
     @property

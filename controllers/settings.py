@@ -35,7 +35,8 @@ def settings(cls: T) -> T:
     inherited = [text for base in cls.__mro__[:0:-1] if (text := vars(base).get("_described"))]
     cls.__doc__ = "\n".join([own if _HEADING in own else f"{own}\n\n{_HEADING[:-1]}", *inherited])
     cls.__doc__ += f"\n\nExamples\n{examples}" * bool(examples)
-    return dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    return cls
 
 
 def frozen(value: Any) -> Any:

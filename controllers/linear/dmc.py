@@ -18,7 +18,7 @@ from ..solvers.program import Program
 from ..solvers.quadratic import LeastSquares, QuadraticProgram
 from .economics import Economics
 from .law import LinearLaw
-from .predictor import Predictor
+from .predictor import Blend, Predictor
 from .schedule import Schedule
 
 if TYPE_CHECKING:
@@ -62,8 +62,9 @@ class Linear(Corrected):
         tuning = Tuning(self, Response(curves, nominal.slopes[:, :n] != 0, curves[0].any(axis=1)), self._POWER)
         problem, program = self._pose(tuning)
         priced = isinstance(self, Priced) and (self.prices or self.quadratic_prices)
-        economics = Economics(self, problem, nominal) if priced else None
-        return LinearLaw(self, problem, program, Predictor(model, self.disturbances, problem), economics)
+        economics = Economics(self, problem, nominal.gains[:, :n], nominal.slopes[:, :n] * self.dt) if priced else None
+        predictor = (Blend if isinstance(model, Schedule) else Predictor)(model, self.disturbances, problem)  # type: ignore[arg-type]
+        return LinearLaw(self, problem, program, predictor, economics)
 
     def _pose(self, tuning: Tuning) -> tuple[Problem, Program]:
         raise NotImplementedError
@@ -162,5 +163,5 @@ class LDMC(Linear, Priced):
             tuning.output_weights[np.flatnonzero(reach(tuning, "level", i)[0] < BARELY), i] = 0
         problem = Problem(tuning, limits)
         return problem, LinearProgram(
-            problem.weights, largest * np.count_nonzero(tuning.output_weights), tuning.horizon
+            problem.weights, largest * int(np.count_nonzero(tuning.output_weights)), tuning.horizon
         )

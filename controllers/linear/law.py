@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...framework.signals import Array, names
+from ...framework.signals import Array
 from ...framework.simulation.move import Move
 from ..problem.feedback import feedback_of
 from ..problem.law import PredictiveLaw
@@ -14,7 +14,7 @@ from ..problem.statement import Problem
 from ..readings import Readings
 from ..solvers.program import Program
 from .economics import Economics
-from .predictor import Predictor
+from .predictor import Blend, Predictor
 
 
 class LinearLaw(PredictiveLaw):
@@ -22,14 +22,12 @@ class LinearLaw(PredictiveLaw):
     MODEL = "linear"
 
     def __init__(
-        self, design: Any, problem: Problem, program: Program, predictor: Predictor, economics: Economics | None
+        self, design: Any, problem: Problem, program: Program, predictor: Predictor | Blend, economics: Economics | None
     ) -> None:
         super().__init__(design, problem, program)
         self.predictor, self.economics = predictor, economics
         self.feedback = feedback_of(design, self.tuning.response, self.tuning.horizon)
         self._flat, self._outputs = problem.trajectory.reshape(-1), problem.trajectory[:, : len(design.outputs)]
-        if predictor.schedule:
-            self._variable = predictor.schedule.position(names(design.outputs + design.inputs + design.disturbances))
         if economics:
             weights = {name: weight * (name not in economics.priced) for name, weight in self.goals.weights.items()}
             self.goals = replace(self.goals, weights=weights)
@@ -51,24 +49,21 @@ class LinearLaw(PredictiveLaw):
     def observe(self, readings: Readings, move: Move) -> None:
         predictor = self.predictor
         predictor.advance(readings)
-        self._correction = self.feedback.update(predictor.free[0], readings)
+        self._correction = self.feedback.update(predictor.ahead[0], readings)
         self.errors = self.feedback.errors
-        if predictor.schedule:
-            value = [*self.estimate(), *readings.actuators.inputs, *readings.loads][self._variable]
-            shares = predictor.schedule.shares(value)
-            if (shares != predictor.shares).any():
-                predictor.blend(shares)
-                self._load_model()
+        if isinstance(predictor, Blend):
+            predictor.follow(self.estimate(), readings)
+            self._load_model()
         if readings.load_previews:
             self._correction = self._correction + predictor.previewed(readings.load_previews)
 
     def estimate(self) -> Array:
-        return np.asarray(self.predictor.free[0] + self.feedback.level)
+        return np.asarray(self.predictor.ahead[0] + self.feedback.level)
 
     def optimise(self, readings: Readings, move: Move) -> bool:
         planner, outputs, setpoints = self.planner, self._outputs, readings.setpoints
         if self.economics:
-            ends = self.predictor.free[-1] + self.feedback.final(), self.predictor.slope + self.feedback.slope
+            ends = self.predictor.final() + self.feedback.final(), self.predictor.slope + self.feedback.slope
             setpoints = self.economics.choose(*ends, readings, planner.held, move)
         self.reference.update(setpoints, readings, self.estimate, self.errors)
         planner.dynamic.dot(planner.moves, self._flat)
@@ -89,9 +84,6 @@ class LinearLaw(PredictiveLaw):
         return super().state() | ({"economics": self.economics.state()} if self.economics else {})
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        self.predictor.restore(state["predictor"])
-        if self.predictor.dynamic is not self.planner.dynamic:
-            self._load_model()
-        for part in ("planner", "reference", "feedback", "economics"):
-            if part != "economics" or (self.economics and part in state):
-                getattr(self, part).restore(state[part])
+        super().restore(state)
+        if self.economics and "economics" in state:  # an update may have brought the prices
+            self.economics.restore(state["economics"])

@@ -14,8 +14,8 @@ from ...framework.signals import Array, names
 class Schedule:
     """Models for several operating points. Give it to DMC, QDMC or LDMC in place of one model.
 
-    Each move is predicted with the two nearest models, interpolated by the signal's value at that sample. Outside
-    their range the nearest model holds.
+    The predictions of the two nearest models are interpolated by the signal's value at each sample. Outside their
+    range the nearest model holds.
 
     Parameters
     ----------

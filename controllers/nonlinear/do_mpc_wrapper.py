@@ -1,6 +1,7 @@
 """A do-mpc controller that the user has built, fed with our state estimate."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
@@ -43,9 +44,8 @@ class WrappedLaw(Law):
         self._solver = ca.nlpsol("S", "ipopt", mpc.nlp, mpc.settings.nlpsol_opts | QUIET)
         self.input_limits, self.move_limits = input_limits(design, [1] * len(plant.inputs))
         self.used = [i for i, y in enumerate(plant.outputs) if not y.watched]
-        self.goals = plain_goals(
-            design, self.used, self.input_limits, mpc.settings.n_horizon * design.preview, "nonlinear"
-        )
+        goals, preview = plain_goals(design, self.used, self.input_limits), mpc.settings.n_horizon * design.preview
+        self.goals = replace(goals, preview=preview, model="nonlinear", estimates=True)
         self.reset()
 
     def reset(self) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
@@ -19,7 +20,7 @@ from ..state import checked
 from .shooting import Shooting
 from .stage import Stage
 from .timeline import Timeline
-from .tracking import Tracker
+from .tracking import KalmanFilter, Tracker
 from .transcription import Ipopt, NonlinearProgram, ipopt_options
 
 TOLERANCE = 1e-5  # on what is thought to be left of the error, as a share of the signals' sizes
@@ -44,6 +45,7 @@ class NonlinearLaw(PredictiveLaw):
         super().__init__(design, problem, QuadraticProgram(problem.weights, problem.tuning.singular))
         self.stage, self.timeline = stage, Timeline(stage, self.tuning.horizon)
         self.tracker, self._observe = tracker(self.timeline), stage.observe(problem.jumping, extras)
+        self.goals = replace(self.goals, estimates=isinstance(self.tracker, KalmanFilter))
         self.has_cost = getattr(design, "cost", None) is not None
         self._iterations = (
             None if design.max_iterations is None else count(design.max_iterations, "max_iterations", 10**5)

@@ -202,7 +202,8 @@ class NMPC(Estimating):
         return self.solver == "gauss-newton" and self.cost is None
 
     def _own(self, stage: Stage, tuning: Tuning) -> tuple[list[Limit], list[tuple[Any, bool]]]:
-        limits, extras = [], []
+        limits: list[Limit] = []
+        extras: list[tuple[Any, bool]] = []
         first = int(np.where(tuning.response.connected, tuning.response.first, tuning.horizon).min())
         for name, own in ({} if self.constraints is None else stage.own(self.constraints, "constraints")).items():
             x, y, known, _ = symbols = own.sx_in()

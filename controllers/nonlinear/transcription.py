@@ -69,7 +69,7 @@ class NonlinearProgram(Program):
         return moves - self.problem.moves if usable and np.isfinite(moves).all() else None
 
     def values(self, x: Array) -> Array:
-        return self._values
+        return np.asarray(self._values)
 
     def keep_states(self) -> None:
         """Make the last solution's states the guess for the next step."""

@@ -62,11 +62,11 @@ def input_limits(design: Any, counts: Sequence[int]) -> tuple[Array, Array]:
     return level, move
 
 
-def plain_goals(design: Any, used: Sequence[int], limits: Array, preview: int = 0, model: str = "") -> Goals:
+def plain_goals(design: Any, used: Sequence[int], limits: Array) -> Goals:
     """The goals of a controller that has no weights of ours: the `used` outputs weigh 1."""
     pairs = zip(design.inputs, *limits.tolist(), strict=True)
     bounded = {u.name: (low, high) for u, low, high in pairs if np.isfinite([low, high]).any()}
-    return Goals({y.name: float(i in used) for i, y in enumerate(design.outputs)}, bounded, {}, preview, model)
+    return Goals({y.name: float(i in used) for i, y in enumerate(design.outputs)}, bounded)
 
 
 def held_on(values: Array, n: int) -> Array:

@@ -121,7 +121,8 @@ class Planner(Stateful):
 
     def given_way(self) -> dict[str, float]:
         """The limits that the last solution exceeds, each with its largest excess."""
-        problem, found = self.problem, {}
+        problem = self.problem
+        found: dict[str, float] = {}
         excess = np.array([problem.lower - self._values, self._values - problem.upper])
         worst = (
             np.maximum.reduceat(excess, [span.start for span in problem.spans], axis=1)

@@ -53,7 +53,7 @@ class Response:
         final = np.where(size[-1] > 0.1 * size.max(axis=0), size[-1], 0)
         settles = (self.curves * np.sign(self.curves[-1]) >= fraction * final).argmax(axis=0)
         settles = np.maximum(settles, (size >= fraction * size.max(axis=0)).argmax(axis=0))
-        return np.where(self.ramps | bool(self.growth), endless, settles).astype(int) * self.connected
+        return np.asarray(np.where(self.ramps | bool(self.growth), endless, settles) * self.connected, dtype=int)
 
     def default_horizon(self, outputs: Array) -> int:
         """Long enough to see 90 % of each response of these outputs, but at most 100 samples past the dead times."""

@@ -22,7 +22,7 @@ class Problem:
     def __init__(self, tuning: Tuning, limits: list[Limit], extras: int = 0, clipped: bool = False) -> None:
         """With `clipped`, the limits on inputs and moves are left to the actuators."""
         self.tuning, self.limits = tuning, limits
-        self.used = tuning.output_weights.any(axis=0)  # the outputs that are controlled or limited
+        self.used = tuning.output_weights.max(axis=0) > 0  # the outputs that are controlled or limited
         self.used[[limit.index for limit in limits if limit.kind != "constraint"]] = True
         tuning.check_dead_times(self.used)
         self.jumping = np.unique([limit.index for limit in limits if limit.kind == "after"]).astype(int)
@@ -58,8 +58,8 @@ class Problem:
         """Residuals, bounded quantities, and each limit's quantity at the sample before its first."""
         tuning, ny, owners = self.tuning, len(self.tuning.outputs), self.tuning.owners
         outputs = trajectory[:ny, :]
-        so_far = np.nonzero((owners[:, None] == owners) & (tuning.times[:, None] >= tuning.times))
-        planned = pick(inputs, owners) + sparse(*so_far, self.units[so_far[1]], shape=(len(owners),) * 2) @ moves
+        later, earlier = np.nonzero((owners[:, None] == owners) & (tuning.times[:, None] >= tuning.times))
+        planned = pick(inputs, owners) + sparse(later, earlier, self.units[earlier], shape=(len(owners),) * 2) @ moves
 
         def weighted(values: Expr, weights: Array) -> Expr:
             used = np.flatnonzero(weights)

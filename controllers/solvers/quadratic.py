@@ -10,7 +10,8 @@ from ...framework.signals import Array
 from ...framework.symbolic import Bound, function
 from .program import TOLERANCE, Program
 
-SOFT = 8  # DAQP's flag for a soft constraint
+SOFT, INFEASIBLE = 8, -1  # DAQP's flags
+SETTINGS = {"primal_tol": 1e-9, "eps_prox": 0.0, "presolve": 0, "eq_reduction": -1}
 
 
 def damping(hessian: Array) -> float:
@@ -24,63 +25,68 @@ class QuadraticProgram(Program):
 
     def __init__(self, weights: Array, singular: bool) -> None:
         super().__init__(weights)
-        self._singular, self._check = singular, None
+        self._singular = singular
+        self._check: Any = None
         self.forget()
 
     def forget(self) -> None:
         self._solver: Any = None
-        self._changed, self._used = True, self.weights
+        self._changed, self._used = True, None
 
     def set_matrices(self, cost: Array, rows: Array) -> None:
         self.cost, self.rows, self._changed = cost, rows, True
-        self._hessian = cost.T @ cost
+        self._hessian = cost.T.dot(cost)
         if self._singular and np.isfinite(self._hessian).all():
             self._hessian += damping(self._hessian) * np.eye(len(self._hessian))
+        self._check = self._check or _miss(cost.shape[1], len(self.weights))
 
     def solve(self, lower: Array, upper: Array, weights: Array) -> Array | None:
-        warm = self._solver is not None and weights is self._used
-        x = self._solve(lower, upper, weights, warm)
-        # A warm start can end in a degenerate corner. Only a cold one proves that there is no solution.
-        return self._solve(lower, upper, weights, False) if x is None and warm and self._flag != -1 else x
-
-    def _solve(self, lower: Array, upper: Array, weights: Array, warm: bool) -> Array | None:
         gradient = self.residuals.dot(self.cost)
         if self.prices is not None:
             gradient += self.prices
-        if not warm:
-            self._flag = self._set_up(gradient, lower, upper, weights)
-        elif self._changed:
-            self._flag = self._solver.update(self._hessian, gradient, self.rows, upper, lower)
-        else:
-            self._flag = self._solver.update(None, gradient, None, upper, lower)
-        self._changed = False
-        if self._flag >= 0:  # after a rejected update, solve() would still report success
-            x, _, self._flag, self._info = self._solver.solve()
-            if self._flag > 0 and self._holds(x, lower, upper):
-                return x  # type: ignore[no-any-return]
-        self._solver = None
-        return None
-
-    def _set_up(self, gradient: Array, lower: Array, upper: Array, weights: Array) -> int:
+        if weights is self._used:
+            matrices = (self._hessian, self.rows) if self._changed else (None, None)
+            x = self._answer(self._solver.update(matrices[0], gradient, matrices[1], upper, lower), lower, upper)
+            if x is not None or self._flag == INFEASIBLE:
+                return x
+        # From a cold start. Firm soft bounds on a nearly singular cost are beyond the solver's digits; then the
+        # change of the plan is damped, which a plan that is repeated outgrows.
         soft = np.isfinite(weights)
-        self._solver, self._used = daqp.Model(), weights
-        self._solver.settings = {"primal_tol": 1e-9, "eps_prox": 0.0, "presolve": 0, "eq_reduction": -1}
-        flag, _ = self._solver.setup(self._hessian, gradient, self.rows, upper, lower, (SOFT * soft).astype(np.intc))
+        for extra in (0, 1e-4, 1e-2, 1):
+            x = self._answer(self._set_up(extra, gradient, lower, upper, weights), lower, upper)
+            self._used = weights if x is not None and not extra else None  # type: ignore[assignment]
+            if x is not None or (self._flag == INFEASIBLE and not soft.any()):
+                break
+        return x
+
+    def _set_up(self, extra: float, gradient: Array, lower: Array, upper: Array, weights: Array) -> int:
+        soft, hessian = np.isfinite(weights), self._hessian
+        if extra:
+            hessian = hessian + extra * max(1.0, hessian.diagonal().max()) * np.eye(len(hessian))
+        self._solver = daqp.Model()
+        self._solver.settings = SETTINGS
+        flag, _ = self._solver.setup(hessian, gradient, self.rows, upper, lower, (SOFT * soft).astype(np.intc))
         if flag >= 0 and soft.any():
             give = 1 / np.where(soft, weights, 1)
             self._solver.soft_weights(rho_l=give, rho_u=give)
-        self._check = self._check or _miss(len(gradient), len(lower))
         self._check.inputs[4][:] = ~soft
         return int(flag)
 
-    def _holds(self, x: Array, lower: Array, upper: Array) -> bool:
-        """DAQP reports success on NaN, so check its answer."""
-        check = self._check
-        variables, rows, low, high, _ = check.inputs
-        variables[:], low[:], high[:] = x, lower, upper
-        self.rows.dot(x, rows)
-        check.run()
-        return check.outputs[0].item() < TOLERANCE
+    def _answer(self, flag: int, lower: Array, upper: Array) -> Array | None:
+        """DAQP reports success after a rejected update, and on NaN, so its answer is checked."""
+        self._flag, self._changed = flag, False
+        if flag >= 0:
+            x, _, self._flag, self._info = self._solver.solve()
+            if self._flag > 0:
+                check = self._check
+                variables, rows, low, high, _ = check.inputs
+                variables[:], low[:], high[:] = x, lower, upper
+                self.rows.dot(x, rows)
+                check.run()
+                if check.outputs[0].item() < TOLERANCE:
+                    return x  # type: ignore[no-any-return]
+        self._used = None
+        return None
 
     def duals(self) -> Array:
         return np.array(self._info["lam"])
@@ -91,8 +97,8 @@ def _miss(variables: int, bounds: int) -> Bound:
     x, rows = ca.MX.sym("x", variables), ca.MX.sym("rows", bounds - variables)
     lower, upper, hard = (ca.MX.sym(name, bounds) for name in ("lower", "upper", "hard"))
     values, size = ca.vertcat(x, rows), ca.norm_1(x)
-    miss = ca.mmax(hard * ca.fmax(0, ca.fmax(lower - values, values - upper))) / (1 + size)
-    return Bound(function("miss", [x, rows, lower, upper, hard], [miss + ca.logic_not(size < 1e100)]))
+    miss = ca.norm_inf(hard * ca.fmax(0, ca.fmax(lower - values, values - upper))) / (1 + size)
+    return Bound(function("miss", [x, rows, lower, upper, hard], [ca.if_else(size < 1e100, miss, 1)]))
 
 
 class LeastSquares(Program):

@@ -51,7 +51,7 @@ def plant_arguments(
     def spread(given: Any, where: str) -> list[str]:
         return [part for name in name_list(given, known, "variable", where) for part in vectors.get(name, [name])]
 
-    values = {}
+    values: dict[str, float] = {}
     check_names(nominal, known, "variable", "nominal")
     for name, value in nominal.items():
         parts, given = vectors.get(name, [name]), np.ravel(np.array(value), order="F").tolist()
@@ -74,8 +74,8 @@ def plant_arguments(
     def equations(v: Symbols) -> dict[str, Expr]:
         given = [ca.vertcat(ca.SX(0, 1), *(v[name] for name in own[kind])) for kind in ("x", "u", "z", "tvp", "p")]
         try:
-            parts = model._meas_fun(*given, 0), model._aux_expression_fun(*given)
-            parts += model._rhs_fun(*given, 0), model._alg_fun(*given, 0)
+            parts = [model._meas_fun(*given, 0), model._aux_expression_fun(*given)]
+            parts += [model._rhs_fun(*given, 0), model._alg_fun(*given, 0)]
         except RuntimeError:
             raise InputError("The model calls a function that has no SX form, such as an interpolant.") from None
         found = dict(zip(own["y"] + own["aux"] + own["x"] + own["z"], ca.vertsplit(ca.vertcat(*parts)), strict=True))

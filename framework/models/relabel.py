@@ -19,7 +19,7 @@ Model = TypeVar("Model", "Plant", StepResponse)
 
 def relabelled(model: Model, disturbances: Sequence[str], described: Mapping[str, Mapping[str, Any]]) -> Model:
     """The `disturbances` are no longer manipulated. `described` gives fields of `Signal` by name."""
-    sources = model.inputs + model.disturbances
+    sources: Signals = model.inputs + model.disturbances
     loads = (*name_list(disturbances, names(sources), "input", "disturbances"), *names(model.disturbances))
     check_names(described, names(sources + model.outputs), "signal", "signals")
 

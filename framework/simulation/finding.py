@@ -51,18 +51,39 @@ def _ranking(runs: Sequence[Run]) -> list[str]:
 
 
 def _model_effect(runs: Sequence[Run]) -> list[str]:
-    """The best controller with a nonlinear model against the best with a linear one."""
-    linear, nonlinear = (next((r for r in runs if r.goals.model == kind), None) for kind in ("linear", "nonlinear"))
-    if linear is None or nonlinear is None:
-        return []
-    movement = _against(nonlinear.metrics["movement"], linear.metrics["movement"])
-    error = "the same" if _ties(linear, nonlinear) else _against(_error(nonlinear), _error(linear))
-    gains = _error(nonlinear) < _error(linear) and not _ties(linear, nonlinear)
-    cost = nonlinear.metrics["median_step_seconds"] / linear.metrics["median_step_seconds"]
-    return [
-        f"With this tuning, nonlinear control {'gains' if gains else 'gains nothing'} here: against {linear.name}, "
-        f"{nonlinear.name} has {error} error and {movement} movement, at {cost:.1f} times the computing time."
-    ]
+    """The nonlinear model against the linear one, and apart from that, what a state estimator adds."""
+
+    def best(model: str, estimates: bool, like: Run | None = None) -> Run | None:
+        kind = [run for run in runs if (run.goals.model, run.goals.estimates) == (model, estimates)]
+        return next((run for run in kind if like is None or _told(run) == _told(like)), None)
+
+    plain = best("nonlinear", False)
+    estimating = best("nonlinear", True, plain)
+    nonlinear = plain or estimating
+    linear = best("linear", False, nonlinear) if nonlinear else None
+    sentences = []
+    if nonlinear and linear:
+        what = "the nonlinear model" if plain else "nonlinear control, with its state estimator,"
+        sentences.append(f"With this tuning, {what} {_gain(nonlinear, linear)}")
+    if plain and estimating:
+        sentences.append(f"A state estimator on top of that model {_gain(estimating, plain)}")
+    return sentences
+
+
+def _told(run: Run) -> tuple[list[str], bool]:
+    """Only controllers that are told the same can be held against each other."""
+    return [load.name for load in run.controller.disturbances], bool(run.goals.preview)
+
+
+def _gain(run: Run, base: Run) -> str:
+    movement = _against(run.metrics["movement"], base.metrics["movement"])
+    error = "the same" if _ties(base, run) else _against(_error(run), _error(base))
+    gains = _error(run) < _error(base) and not _ties(base, run)
+    cost = run.metrics["median_step_seconds"] / base.metrics["median_step_seconds"]
+    return (
+        f"{'gains' if gains else 'gains nothing'} here: against {base.name}, {run.name} has {error} error "
+        f"and {movement} movement, at {cost:.1f} times the computing time."
+    )
 
 
 def _troubles(run: Run) -> list[str]:

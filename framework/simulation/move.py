@@ -71,6 +71,7 @@ class Goals:
     zones: dict[str, tuple[float, float]] = field(default_factory=dict)
     preview: int = 0  # how many future samples of setpoints and disturbances it is told
     model: str = ""  # "linear" or "nonlinear", if it predicts
+    estimates: bool = False  # whether it has a state estimator
 
 
 class Steppable(Protocol):

@@ -33,7 +33,7 @@ def build_plant(section: PlantSection, folder: Path, code: UserCode) -> Plant | 
         plant = _called(section, folder, code)
         if not isinstance(plant, Plant | StepResponse):
             raise InputError(f"{section.python} must return a Plant or a StepResponse, not {plant!r}.")
-        plant = relabelled(plant, section.disturbances, described)
+        plant = relabelled(plant, section.disturbances, described)  # type: ignore[type-var]
     if section.time_unit is not None:
         plant.time_unit = section.time_unit
     if section.at:

@@ -65,8 +65,9 @@ class Study:
                 self.model = self._build_plant(study.model)
         self.title = study.title or getattr(self.plant, "name", "") or Path(name).stem
         with self._place("[scenario]"):
-            faults = [Fault(**fault.given) for fault in study.scenario.faults]
-            self.scenario = Scenario(duration, **study.scenario.given | {"faults": faults})
+            given = study.scenario.given
+            given["faults"] = [Fault(**fault.given) for fault in study.scenario.faults]
+            self.scenario = Scenario(duration, **given)
             Simulator(self.plant, self.dt, self.scenario)
         with self._place("[tuning]"):
             check_tuning(study.tuning)

@@ -141,7 +141,7 @@ def report(result: Comparison, title: str = "", notes: Sequence[str] = ()) -> Pa
 
 def _settings(controller: Any) -> dict[str, Any]:
     shown = {"type": type(controller).__name__, "dt": controller.dt}
-    model = getattr(controller, "model", None)
+    model: Any = getattr(controller, "model", None)
     if hasattr(model, "signal"):
         shown["schedule"] = {model.signal: list(model.models)}
     elif model is not None and controller.goals.model:
