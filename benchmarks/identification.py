@@ -30,7 +30,7 @@ def row(what, measured, target, met):
 
 
 def write_export(path, rows):
-    """A PRBS test of a plant in which every pair has two lags and a dead time, with noise and drift. Gives the gains."""
+    """A PRBS test with noise and drift, in which every pair has two lags and a dead time. Returns the gains."""
     plant, noise = np.random.default_rng(0), np.random.default_rng(1)
     table = design_test(dict.fromkeys(INPUTS, 1.0), 100, dt=1, duration=rows - 1)
     gains = plant.uniform(0.5, 2, (SIZE, SIZE)) * plant.choice([-1, 1], (SIZE, SIZE))

@@ -30,7 +30,8 @@ def signal_from_dict(data: Any) -> Signal:
     if not isinstance(data.get("watched", False), bool) or not isinstance(data.get("description", ""), str):
         raise InputError(f"The signal {data['name']!r} needs true or false for watched, and text for description.")
     low, high = -math.inf if sides[0] is None else sides[0], math.inf if sides[1] is None else sides[1]
-    return Signal(**(data | {"range": (low, high)}))
+    fields: dict[str, Any] = data | {"range": (low, high)}
+    return Signal(**fields)
 
 
 def model_to_dict(model: StepResponse) -> dict[str, Any]:

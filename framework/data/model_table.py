@@ -40,6 +40,8 @@ def read_model_table(
         label = next((label for label in column.labels if re.search("->|→", label)), None)
         if label is None:
             others.append(column)
+        elif len(re.findall("->|→", label)) > 1:
+            raise InputError(f"{path}: the column {label!r} names no pair. Write INPUT->OUTPUT.")
         elif (pair := split_pair(label.replace("→", "->"))) in pairs:
             raise InputError(f"{path} has two columns for {label}. Remove one.")
         else:

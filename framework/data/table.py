@@ -114,7 +114,7 @@ def read_table(
     for flag, about, bad in flags:
         hit = {name: i for i, (name, (column, _)) in enumerate(chosen.items()) if any(column is c for c in about)}
         if hit and bad.any():
-            values[np.ix_(bad, list(hit.values()))] = np.nan
+            values[np.ix_(bad, np.array(list(hit.values())))] = np.nan
             layout.notes.append(
                 f"{', '.join(hit)}: left out {place('row', layout.lines[bad])} marked bad in {flag.name}."
             )

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections import Counter
 
 import numpy as np
@@ -21,7 +22,7 @@ _BAD = re.compile(r"bad.*|uncertain.*|questionable|suspect|invalid|doubtful|schl
 
 
 def _plain(cell: str) -> str:
-    text = re.sub(r"(?<=\d) (?=\d{3}(?!\d))", "", cell.translate(_SIGNS).strip())
+    text = re.sub(r"(?<=\d) (?=\d{3}(?!\d))", "", unicodedata.normalize("NFKC", cell.translate(_SIGNS)).strip())
     return re.sub(r"^\((.*)\)$|^(.*\d)-$", r"-\1\2", text)  # negative, as accountants write it
 
 
@@ -33,7 +34,7 @@ def _mark(text: str) -> str | None:
 
 
 def _marks(column: Column) -> Counter[str]:
-    sample = column.cells[:: len(column.cells) // 500 + 1] if column.cells.dtype == object else []
+    sample = column.cells[:: len(column.cells) // 500 + 1] if column.cells.dtype == object else column.cells[:0]
     return Counter(
         mark for cell in set(sample) if (mark := _mark(_plain(cell))) and not re.search(r"\..*\.\d{4}", cell)
     )
@@ -101,9 +102,10 @@ def readings(column: Column, layout: Layout, decimal: str | None) -> Array:
     values = to_numbers(column, layout, decimal)
     if (unread := np.flatnonzero(np.isnan(values))).size:
         texts = Counter(str(cell).strip()[:20] or "empty" for cell in column.cells[unread]).most_common(3)
-        where = f"{place('cell', layout.lines[unread])} without a number: {', '.join(text for text, _ in texts)}"
+        found = ", ".join(text for text, _ in texts)
         if len(unread) == len(values):
-            raise InputError(f"{layout.source}: {column.name} has only {where}. Choose another column.")
+            raise InputError(f"{layout.source}: {column.name} holds no numbers, only: {found}. Choose another column.")
+        where = f"{place('cell', layout.lines[unread])} without a number: {found}"
         layout.notes.append(f"{column.name}: left out {where}.")
     marked = np.isin(values, _MARKERS) | (np.abs(values) > 1e19)
     others = values[~marked & ~np.isnan(values)]

@@ -144,4 +144,4 @@ def _run(
         outputs += [simulator.step({name: values[k] for name, values in inputs.items()}) for k in range(n - 1)]
     except PlantStopped as error:
         raise InputError(f"The test is too rough for the plant. {error} Lower the amplitudes.") from None
-    return np.array([list(row.values()) for row in outputs]) + (0 if errors is None else errors)
+    return np.asarray(np.array([list(row.values()) for row in outputs]) + (0 if errors is None else errors))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
     from ..files import FilePath
 
-    Data = FilePath | pd.DataFrame | Sequence[FilePath | pd.DataFrame]
+    Data: TypeAlias = FilePath | pd.DataFrame | Sequence[FilePath | pd.DataFrame]
 
 METHODS = ("auto", "low-order", "fir")
 MAX_INPUTS = 50
@@ -96,7 +96,7 @@ def identify(
 
     reading = dict(time=time, sheet=sheet, decimal=decimal, encoding=encoding)
     tables = _read(data, sources + targets, reading, "data")
-    others = [] if validate is None else _read(validate, sources + targets, reading, "validate")
+    others: list[Table] = [] if validate is None else _read(validate, sources + targets, reading, "validate")
     step = _common_interval(tables, others)
     record = _checked(make_record(tables, len(sources), step, before, exclude), tables, targets)
     second = _checked(make_record(others, len(sources), step, {}, ()), others, targets) if others else None

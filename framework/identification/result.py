@@ -75,7 +75,7 @@ class Identification:
         return plot_curves(time, curves, sources, model.outputs, model.time_unit, bands)
 
     def plot_fit(self, validation: bool = False) -> "Figure":
-        """Each output as measured and as simulated while held out, or in the `validation` data; then up to six inputs."""
+        """The outputs, measured and simulated, and up to six inputs: of the test, or of the `validation` data."""
         trends, model = self._validation if validation else self._test, self.model
         if trends is None:
             raise InputError("There are no validation data. Give identify a second test as validate.")

@@ -1,5 +1,6 @@
 """dmckit identify and design-test."""
 
+import re
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -108,15 +109,16 @@ def design_test(
 
 def _plant(name: str) -> "Plant | StepResponse":
     from ...framework import load_model
+
+    if Path(name).suffix.lower() not in ("", ".toml"):
+        return load_model(name)
     from ..study import load_study
 
-    return load_study(name).plant if Path(name).suffix.lower() in ("", ".toml") else load_model(name)
+    return load_study(name).plant
 
 
 def _items(texts: list[str] | None) -> list[str]:
     """The items of an option that may be repeated. A comma inside brackets belongs to the name."""
-    import re
-
     parts = [part.strip() for text in texts or () for part in re.split(r",(?![^(\[]*[)\]])", text)]
     return [part for part in parts if part]
 

@@ -148,7 +148,8 @@ class _Pair:
         delay = max(shape.delay - 0.1 * lag * (form.lags > 1), 0) if shape.delay > 0.5 or not self._early else -0.5
         start = LowOrder.of(form, delay, lag, 0.1, 0.3 * lag)
         if isinstance(shape, LowOrder) and min(shape.form.lags, form.lags) > 1:
-            start = LowOrder.of(form, delay, *np.exp(shape.values[shape.form.terms + 1 :][:2]), 0.3 * lag)
+            total, ratio = np.exp(shape.values[shape.form.terms + 1 :][:2])
+            start = LowOrder.of(form, delay, total, ratio, 0.3 * lag)
         parts = self.clean(self.problem.respond(self.source, start.parts, start.end, form.ramp))
         return start.at(np.append(inverse(parts @ parts.T) @ (parts @ self.y), start.values[form.terms :]))
 

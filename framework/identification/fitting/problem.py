@@ -221,7 +221,7 @@ def span(signals: Array) -> Array:
         sizes, directions = np.linalg.eigh(signals @ signals.T)
         kept = sizes > 1e-13
         signals = (directions[:, kept] / np.sqrt(sizes[kept])).T @ signals
-    return signals
+    return np.asarray(signals)
 
 
 def without(orthonormal: Array, signals: Array) -> Array:

@@ -56,7 +56,7 @@ class LowOrder:
     def poles(self) -> Array:
         numbers = [math.exp(value) for value in self.values[self.form.terms + 1 :]]
         if len(numbers) < 2:
-            return -1 / np.array(numbers)
+            return np.array([-1 / lag for lag in numbers])
         square = 1 - 4 * numbers[1]
         root = (square if abs(square) > 1e-8 else 1e-8) ** 0.5  # partial fractions need poles that differ
         poles = [-2 / (numbers[0] * (1 + side * root)) for side in (1, -1)]
