@@ -143,8 +143,8 @@ class Estimating(Nonlinear):
     estimate : sequence of str
         Disturbances, parameters, inputs or outputs whose error is estimated, or states whose rate's error is. Errors
         in rates are added until there is one for each output, so that no offset remains.
-    noise_ratio : float, default 0.3
-        The noise of a measurement, over what the unknown errors add to it in ten samples. Higher is calmer.
+    noise_ratio : float, default 1
+        The noise of a measurement, over the unexplained change of its output in one sample. Higher is calmer.
     """
 
     _: KW_ONLY

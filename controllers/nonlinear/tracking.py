@@ -157,16 +157,16 @@ class OpenLoop(Tracker):
 
 
 class KalmanFilter(Tracker):
-    """The noise of each bias is what changes some output by its own size; that of the measurements is set by ratio."""
+    """Each state and bias drifts by what changes some output by its own size. `noise_ratio` scales the noise to that."""
 
     KEPT = ("values", "covariance")
 
     def __init__(self, stage: Stage, timeline: Timeline, noise_ratio: Any) -> None:
         super().__init__(stage, timeline)
-        outputs, n = stage.plant.outputs, len(self.states)
-        ratios = numbers_by_name(noise_ratio, outputs, "output", "noise_ratio", 0.3, positive=True)
+        outputs = stage.plant.outputs
+        ratios = numbers_by_name(noise_ratio, outputs, "output", "noise_ratio", 1.0, positive=True)
         self._noise = np.diag((ratios * sizes(outputs)) ** 2)
-        self._drift = np.diag((self._sizes * np.append(np.full(n, 0.1), np.ones(len(self.biases)))) ** 2)
+        self._drift = np.diag(self._sizes**2)
         self.covariance, self._all = self._drift.copy(), np.ones(len(outputs), dtype=bool)
         for _ in range(30):  # to about where it stays, so that the first samples are treated like all others
             self._gain(self._all)

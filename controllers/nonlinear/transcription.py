@@ -17,7 +17,7 @@ QUIET = {"print_time": False, "show_eval_warnings": False, "ipopt.print_level": 
 
 def ipopt_options(iterations: int | None, seconds: float | None) -> dict[str, Any]:
     options = QUIET | {"calc_lam_p": False, "ipopt.max_iter": iterations or 300, "ipopt.bound_relax_factor": 1e-10}
-    return options | {"ipopt.tol": 1e-9} | ({"ipopt.max_wall_time": seconds} if seconds else {})
+    return options | {"ipopt.tol": 1e-9, "ipopt.compl_inf_tol": 1e-12} | ({"ipopt.max_wall_time": seconds} if seconds else {})
 
 
 class NonlinearProgram(Program):

@@ -98,6 +98,7 @@ class Tuning:
 
         effects = self._effects(self.response.tamed(self.horizon))
         default = SUPPRESSION * (effects + self.input_weights)[self.first][owners]
+        default = np.where(default > 0, default, 1 / scales(inputs)[owners] ** power)
         factor = getattr(design, "diagonal_factor", None)
         self.move_weights = default if factor is None else np.zeros(len(owners))
         given = along.weights(design.move_weights, inputs, np.bincount(owners).tolist(), "input", "move_weights")

@@ -14,10 +14,14 @@ SOFT, INFEASIBLE = 8, -1  # DAQP's flags
 SETTINGS = {"primal_tol": 1e-9, "eps_prox": 0.0, "presolve": 0, "eq_reduction": -1}
 
 
-def damping(hessian: Array) -> float:
-    """What to add to the diagonal so that the optimum is unique. Zero unless the problem is singular."""
-    floor = 1e-10 * max(1.0, float(hessian.diagonal().max()))
-    return floor if np.linalg.eigvalsh(hessian)[0] < floor else 0.0
+def damping(hessian: Array, weights: Array | None = None) -> float:
+    """What to add to the diagonal so that the optimum is unique, next to the firmest of the soft bounds' `weights`.
+
+    It is zero unless the problem is singular or nearly so. It damps the change of a plan, and so leaves no offset.
+    """
+    firmest = 0.0 if weights is None else weights.max(where=np.isfinite(weights), initial=0)
+    floor = 1e-10 * max(1.0, float(hessian.diagonal().max()), 10 * firmest)
+    return floor if np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] < floor else 0.0
 
 
 class QuadraticProgram(Program):
@@ -36,8 +40,8 @@ class QuadraticProgram(Program):
     def set_matrices(self, cost: Array, rows: Array) -> None:
         self.cost, self.rows, self._changed = cost, rows, True
         self._hessian = cost.T.dot(cost)
-        if self._singular and np.isfinite(self._hessian).all():
-            self._hessian += damping(self._hessian) * np.eye(len(self._hessian))
+        if self._singular:
+            self._hessian += damping(self._hessian, self.weights) * np.eye(len(self._hessian))
         self._check = self._check or _miss(cost.shape[1], len(self.weights))
 
     def solve(self, lower: Array, upper: Array, weights: Array) -> Array | None:
@@ -45,14 +49,13 @@ class QuadraticProgram(Program):
         if self.prices is not None:
             gradient += self.prices
         if weights is self._used:
-            matrices = (self._hessian, self.rows) if self._changed else (None, None)
-            x = self._answer(self._solver.update(matrices[0], gradient, matrices[1], upper, lower), lower, upper)
+            hessian, rows = (self._hessian, self.rows if len(self.rows) else None) if self._changed else (None, None)
+            x = self._answer(self._solver.update(hessian, gradient, rows, upper, lower), lower, upper)
             if x is not None or self._flag == INFEASIBLE:
                 return x
-        # From a cold start. Firm soft bounds on a nearly singular cost are beyond the solver's digits; then the
-        # change of the plan is damped, which a plan that is repeated outgrows.
+        # From a cold start, and with more damping if the problem is beyond the solver's digits.
         soft = np.isfinite(weights)
-        for extra in (0, 1e-4, 1e-2, 1):
+        for extra in (0.0 if weights is self.weights else damping(self._hessian, weights), 1e-2, 1):
             x = self._answer(self._set_up(extra, gradient, lower, upper, weights), lower, upper)
             self._used = weights if x is not None and not extra else None  # type: ignore[assignment]
             if x is not None or (self._flag == INFEASIBLE and not soft.any()):
@@ -62,7 +65,7 @@ class QuadraticProgram(Program):
     def _set_up(self, extra: float, gradient: Array, lower: Array, upper: Array, weights: Array) -> int:
         soft, hessian = np.isfinite(weights), self._hessian
         if extra:
-            hessian = hessian + extra * max(1.0, hessian.diagonal().max()) * np.eye(len(hessian))
+            hessian = hessian + extra * np.eye(len(hessian))
         self._solver = daqp.Model()
         self._solver.settings = SETTINGS
         flag, _ = self._solver.setup(hessian, gradient, self.rows, upper, lower, (SOFT * soft).astype(np.intc))
