@@ -1,10 +1,11 @@
 """Controller files: design and run state as versioned JSON, which never holds code."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
-from ..framework.checks import InputError
+from ..framework.checks import InputError, check_names
 from ..framework.data.model_json import model_from_dict, model_to_dict
 from ..framework.files import FilePath, read_json, write_json
 from ..framework.models.plant import Plant
@@ -12,12 +13,18 @@ from .controller import Controller, controller_type
 from .linear.schedule import Schedule
 
 FORMAT = 1
+KEYS = ("kind", "format", "type", "signals", "settings", "code", "model", "schedule", "state")
+DAMAGE = (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError, RecursionError)
 NAMING = ("feedforward", "estimate", "loops", "setpoint_parameters")  # their texts are names, never numbers
 
 
+def code_settings(controller: Controller) -> list[str]:
+    """The settings that no file can hold."""
+    return [name for name, value in controller.settings.items() if callable(value) or name == "mpc"]
+
+
 def save_controller(controller: Controller, path: FilePath) -> None:
-    settings, source = controller.settings, controller._source
-    code = [name for name, value in settings.items() if callable(value) or name == "mpc"]
+    settings, source, code = controller.settings, controller._source, code_settings(controller)
     data = {"kind": "controller", "format": FORMAT, "type": controller._TYPE, "signals": controller._outline()}
     data |= {"settings": {name: _spelt(value) for name, value in settings.items() if name not in code}, "code": code}
     if isinstance(source, Schedule):
@@ -39,8 +46,7 @@ def load_controller(path: FilePath, plant: Plant | None = None, **code: Any) -> 
     **code
         The settings that were functions, such as `cost` or `feedback`. They aren't in the file either.
     """
-    data = read_json(path, "controller", FORMAT)
-    try:
+    with _opened(path) as data:
         kind = controller_type(data["type"], "type")
         if set(code) != set(data["code"]):
             wanted = ", ".join(data["code"]) or "no functions"
@@ -59,12 +65,30 @@ def load_controller(path: FilePath, plant: Plant | None = None, **code: Any) -> 
             if found != data["signals"][key]:
                 raise InputError(f"it was saved for {key} = {data['signals'][key]}, not {found}. Check the plant.")
         controller._restore(data["state"])
+    return controller
+
+
+def needs_of(path: FilePath) -> tuple[bool, list[str]]:
+    """What loading a file takes: whether a plant, and which functions."""
+    with _opened(path) as data:
+        return controller_type(data["type"], "type")._SOURCE == "plant", [str(name) for name in data["code"]]
+
+
+@contextmanager
+def _opened(path: FilePath) -> Iterator[dict[str, Any]]:
+    """The file's contents. Whatever doesn't fit while they are used becomes one message."""
+    data = read_json(path, "controller", FORMAT)
+    try:
+        check_names(data, KEYS, "key")
+        yield data
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError) as error:
-        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
-        raise InputError(f"{path} is damaged: {cause}. Save or export the controller again.") from None
-    return controller
+    except DAMAGE as error:
+        raise InputError(f"{path} is damaged: {damage(error)}. Save or export the controller again.") from None
+
+
+def damage(error: Exception) -> str:
+    return f"{error} is missing" if isinstance(error, KeyError) else str(error)
 
 
 def _model(data: Mapping[str, Any]) -> Any:

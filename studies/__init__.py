@@ -8,16 +8,21 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .files.study import Study, load_study
+    from .online.replaying import Replay, replay
     from .reports.comparison import save_results
 
 _HOMES = {
+    "Replay": "online.replaying",
     "Study": "files.study",
     "load_study": "files.study",
+    "replay": "online.replaying",
     "save_results": "reports.comparison",
 }
 __all__ = [
+    "Replay",
     "Study",
     "load_study",
+    "replay",
     "save_results",
 ]
 

@@ -18,7 +18,9 @@ _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+([^\{mark}\d
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may be one and a bit, or a thousand and more
 _QUALITY_NAME = re.compile(r"(.*?)[\W_]*(quality|qualität|qual|status|flag|(?<=[._])q)([\W_]*\d*)", re.IGNORECASE)
 _GOOD = re.compile(r"good.*|ok|gut|valid|normal", re.IGNORECASE)
-_BAD = re.compile(r"bad.*|uncertain.*|questionable|suspect|invalid|doubtful|schlecht|error|fault|i/o.*", re.IGNORECASE)
+_BAD = re.compile(  # bad_measurement is a controller's status, and says nothing of the other columns
+    r"bad(?!_measurement).*|uncertain.*|questionable|suspect|invalid|doubtful|schlecht|error|fault|i/o.*", re.IGNORECASE
+)
 
 
 def _plain(cell: str) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 
 import typer
 
-from . import identify, run
+from . import identify, online, run
 
 app = typer.Typer(
     help="Dynamic Matrix Control and nonlinear MPC, compared in one simulator.",
@@ -21,6 +21,10 @@ app.command("list")(run.list_studies)
 app.command()(run.new)
 app.command()(identify.identify)
 app.command("design-test")(identify.design_test)
+app.command()(online.export)
+app.command()(online.replay)
+app.command()(online.online)
+app.command()(online.serve)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

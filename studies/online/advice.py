@@ -1,0 +1,33 @@
+"""Steps whose commands never reach the plant."""
+
+from collections.abc import Mapping
+
+from ...controllers.controller import Controller
+from ...framework.signals import names
+from ...framework.simulation.move import Move
+
+SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+
+
+def time_unit(controller: Controller) -> str:
+    return str(controller._source.time_unit)
+
+
+def has_setpoint(controller: Controller, output: str) -> bool:
+    goals = controller.goals
+    return bool(goals.weights.get(output)) and output not in goals.zones
+
+
+def withdraw(controller: Controller) -> None:
+    """The last commands were only advice, so an input that doesn't follow them isn't stuck."""
+    actuators = controller._readings.actuators
+    actuators.command = actuators.inputs
+
+
+def coast(
+    controller: Controller,
+    disturbances: Mapping[str, float] | None = None,
+    applied: Mapping[str, float] | None = None,
+) -> Move:
+    """Let the model run on for one sample, without measurements or moves."""
+    return controller.step({}, None, disturbances, applied, names(controller.inputs))

@@ -1,0 +1,189 @@
+"""A controller run over a record: what it would have advised, and how well it predicted."""
+
+import copy
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ...controllers.controller import Controller
+from ...framework.checks import InputError
+from ...framework.files import FilePath
+from ...framework.signals import Array, Signals, names
+from .advice import coast, withdraw
+from .record import Record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Replay:
+    """What `replay` found. All values are in engineering units, and time is in the model's unit.
+
+    Attributes
+    ----------
+    controller : the controller that was given
+    source : the name of the record
+    table : DataFrame with a row for each sample
+        `time`; each output with `OUTPUT.setpoint`, `OUTPUT.predicted` (a sample before) and `OUTPUT.forecast` (from
+        the recorded inputs, up to `horizon` samples before); each input with `INPUT.command`; disturbances; `status`.
+    metrics : dict
+        By output, the root mean squares `prediction_error` and `forecast_error`, and `forecast_change`, which is the
+        error of forecasting no change. By input, `total_move` as recorded and `command_difference`, the root mean
+        square of the command less the recorded input. A figure that doesn't apply is NaN.
+    horizon : the length of a forecast in samples, or 0 for a controller that doesn't predict
+    notes : list of what was assumed about the record
+    """
+
+    controller: Controller
+    source: str
+    table: pd.DataFrame
+    metrics: dict[str, dict[str, float]]
+    horizon: int
+    notes: list[str]
+
+    @property
+    def finding(self) -> list[str]:
+        """What the numbers show, in a few sentences."""
+        sentences, poor = [], []
+        for y in self.controller.outputs:
+            error, change = (self.metrics[key][y.name] for key in ("forecast_error", "forecast_change"))
+            if max(error, change) > 1e-9 * y.size:
+                off = f"{error:.3g} {y.unit}".strip()
+                sentences.append(f"Forecasts of {y.name} are off by {off}, where it changed by {change:.3g}.")
+                poor += [y.name] * (error >= change)
+        if poor:
+            sentences.append(
+                f"For {', '.join(poor)} they are no better than assuming no change. Either the model is wrong, "
+                "or the inputs mostly answered loads that it doesn't know."
+            )
+        if not self.horizon:
+            sentences.append("This controller makes no predictions.")
+        others = Counter(status for status in self.table["status"] if status != "ok")
+        amiss = ", ".join(f"{n:,} {status}" for status, n in others.most_common())
+        n = len(self.table)
+        return [*sentences, f"Of {n:,} steps, these were not ok: {amiss}." if amiss else f"All {n:,} steps were ok."]
+
+    def plot(self) -> "Figure":
+        """The outputs with their forecasts, and the inputs with the commands."""
+        from ..reports.replay import plot_replay
+
+        return plot_replay(self)
+
+    def save(self, folder: FilePath) -> None:
+        """Write `replay.csv`, `replay.json` with the metrics, and `report.html`."""
+        from ..reports.replay import save_replay
+
+        save_replay(self, folder)
+
+    def __repr__(self) -> str:
+        return f"<Replay of {self.source}: {len(self.table)} samples>"
+
+    def _repr_html_(self) -> str:
+        return str(self.table.to_html(max_rows=10, index=False))
+
+
+def replay(
+    controller: Controller,
+    data: "FilePath | pd.DataFrame",
+    *,
+    columns: Mapping[str, str] | None = None,
+    setpoints: Mapping[str, float] | None = None,
+    before: Mapping[str, float] | None = None,
+    time: str | bool | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Replay:
+    """Run a copy of a controller over a record, from a fresh start. Each command starts from the recorded input.
+
+    Parameters
+    ----------
+    controller : any controller
+    data : path or DataFrame
+        With a column for each output, input and fed-forward disturbance, and perhaps `OUTPUT.setpoint` and
+        `INPUT.manual`. The results of a study and the runner's log are read as they are.
+    columns : mapping of signal to column, default the signal's name
+    setpoints : mapping by output, default the column `OUTPUT.setpoint`, or else the nominal value
+    before : mapping by input or disturbance, default the first row
+        The values at which the plant was at rest before the record began.
+    time, sheet, decimal, encoding
+        As for `read_data`. Times are converted to the model's unit, where both units are known.
+
+    Examples
+    --------
+    >>> from dmckit.controllers import QDMC
+    >>> from dmckit.framework import Scenario, simulate
+    >>> from dmckit.plants import kiln
+    >>> controller = QDMC(kiln().step_response(dt=10))
+    >>> run = simulate(kiln(), controller, Scenario(600, setpoints=[(20, {"BZ": -24})]))
+    >>> round(replay(controller, run.table).metrics["command_difference"]["KF"], 6)
+    0.0
+    """
+    if not isinstance(controller, Controller):
+        raise InputError(f"replay takes a controller, not {controller!r}. For a file, call load_controller first.")
+    reading = {"time": time, "sheet": sheet, "decimal": decimal, "encoding": encoding}
+    record = Record(controller, data, columns or {}, setpoints or {}, before or {}, reading)
+    own, n = copy.copy(controller), len(record.time)
+    own.reset(record.loads_before)
+    horizon = min(own._law.tuning.horizon, max(n // 4, 1)) if hasattr(own._law, "estimate") else 0
+    predicted, forecast, unchanged = np.full((3, *record.outputs.shape), np.nan)
+    commands, statuses = np.zeros(record.applied.shape), []
+    for k in range(n):
+        outputs, wanted = _named(own.outputs, record.outputs[k]), _named(own.outputs, record.setpoints[k])
+        manual = [u.name for u, held in zip(own.inputs, record.manual[k], strict=True) if held]
+        move = own.step(outputs, wanted, *_known(own, record, k), manual)
+        withdraw(own)
+        commands[k] = list(move.inputs.values())
+        statuses.append(move.status.value)
+        if horizon and k:
+            predicted[k] = record.outputs[k] - own._law.errors
+        if horizon and k % horizon == 0:
+            ahead = range(k + 1, min(k + 1 + horizon, n))
+            unchanged[ahead] = record.outputs[k]
+            forecast[ahead] = _forecast(own, record, ahead) + 0 * record.outputs[k]  # none from a bad measurement
+
+    table: dict[str, Any] = {"time": record.time}
+    for i, name in enumerate(names(own.outputs)):
+        table |= {name: record.outputs[:, i], f"{name}.setpoint": record.setpoints[:, i]}
+        table |= {f"{name}.predicted": predicted[:, i], f"{name}.forecast": forecast[:, i]}
+    for j, name in enumerate(names(own.inputs)):
+        table |= {name: record.inputs[:, j], f"{name}.command": commands[:, j]}
+    table |= dict(zip(names(own.disturbances), record.loads.T, strict=True)) | {"status": statuses}
+    metrics = {
+        "prediction_error": _named(own.outputs, _rms(record.outputs - predicted)),
+        "forecast_error": _named(own.outputs, _rms(record.outputs - forecast)),
+        "forecast_change": _named(own.outputs, _rms(record.outputs - unchanged)),
+        "total_move": _named(own.inputs, np.nansum(np.abs(record.inputs - record.applied), axis=0)),
+        "command_difference": _named(own.inputs, _rms(commands - record.inputs)),
+    }
+    notes = record.notes + ["A replay gives no preview."] * bool(own.goals.preview)
+    return Replay(controller, record.source, pd.DataFrame(table), metrics, horizon, notes)
+
+
+def _named(signals: Signals, values: Array) -> dict[str, float]:
+    return dict(zip(names(signals), values.tolist(), strict=True))
+
+
+def _known(controller: Controller, record: Record, k: int) -> tuple[dict[str, float], dict[str, float]]:
+    return _named(controller.disturbances, record.loads[k]), _named(controller.inputs, record.applied[k])
+
+
+def _forecast(controller: Controller, record: Record, samples: range) -> Array:
+    """The outputs that the controller expects from the recorded inputs alone. It is left as it was."""
+    state, outputs = controller._state(), np.zeros((len(samples), len(controller.outputs)))
+    for row, k in enumerate(samples):
+        coast(controller, *_known(controller, record, k))
+        outputs[row] = controller._law.estimate()
+    controller._restore(state)
+    return outputs
+
+
+def _rms(errors: Array) -> Array:
+    known = [column[~np.isnan(column)] for column in errors.T]
+    return np.array([math.hypot(*column) / math.sqrt(len(column)) if len(column) else math.nan for column in known])

@@ -1,0 +1,132 @@
+"""A replay as files: its table, its metrics and its report."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...framework.files import FilePath, write_csv, write_json
+from ...framework.plots import line_style, new_figure, plain, time_label
+from ...framework.signals import Signal
+from ...framework.simulation.trends import MARKS
+from ..online.advice import has_setpoint, time_unit
+from ..output import output_folder
+from .comparison import MOST_TRENDS, _finite
+from .page import Page
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ..online.replaying import Replay
+
+FORMAT = 1
+STYLES = {"recorded": line_style(0), "forecast": line_style(1) | {"linestyle": "-", "linewidth": 1.1}}
+STYLES |= {"command": line_style(2), **MARKS}
+Table = tuple[list[str], list[list[Any]]]
+
+
+def save_replay(result: "Replay", folder: FilePath) -> None:
+    with output_folder(folder) as scratch:
+        write_csv(scratch / "replay.csv", result.table)
+        data = {"kind": "replay", "format": FORMAT, "horizon": result.horizon, "metrics": _finite(result.metrics)}
+        write_json(scratch / "replay.json", data)
+        replay_page(result).save(scratch / "report.html")
+
+
+def _table(result: "Replay", signals: Sequence[Signal], first: str, titles: dict[str, str]) -> Table:
+    rows = [[signal.label, *(result.metrics[key][signal.name] for key in titles)] for signal in signals]
+    return [first, *titles.values()], rows
+
+
+def prediction_table(result: "Replay") -> Table:
+    titles = {key: key.replace("_", " ") for key in ("prediction_error", "forecast_error", "forecast_change")}
+    return _table(result, result.controller.outputs if result.horizon else (), "Output", titles)
+
+
+def advice_table(result: "Replay") -> Table:
+    titles = {"total_move": "total move, as recorded", "command_difference": "command difference"}
+    return _table(result, result.controller.inputs, "Input", titles)
+
+
+def replay_page(result: "Replay") -> Page:
+    controller = result.controller
+    subtitle = (
+        f"{type(controller).__name__}, {len(result.table):,} samples of {controller.dt:g} {time_unit(controller)}"
+    )
+    page = Page(f"Replay of {Path(result.source).name}", subtitle)
+    page.finding(result.finding)
+    page.notes(result.notes)
+
+    def trends(signals: Sequence[Signal]) -> None:
+        shown = [(plot_replay(result, [signal]), f"Trend of {signal.name}") for signal in signals[:MOST_TRENDS]]
+        drawn = {line.get_label() for figure, _ in shown for line in figure.axes[0].lines}
+        page.legend([(label, style) for label, style in STYLES.items() if label in drawn])
+        page.figures(shown)
+        if len(signals) > MOST_TRENDS:
+            page.text(f"These are the first {MOST_TRENDS}. All are in replay.csv.")
+
+    page.heading("How well it predicted" if result.horizon else "Outputs")
+    if result.horizon:
+        page.text(
+            "A prediction looks one sample ahead. A forecast starts from a measurement and follows the recorded "
+            f"inputs for {result.horizon} samples; the change is how far the output went meanwhile. "
+            "All are root mean squares."
+        )
+        page.table(*prediction_table(result))
+    trends(controller.outputs)
+    page.heading("What it would have done")
+    page.text(
+        "Each command is one move away from the recorded input. The record doesn't answer to the commands, so they "
+        "don't add up to a closed loop. The difference is a root mean square."
+    )
+    page.table(*advice_table(result))
+    trends(controller.inputs)
+    return page
+
+
+def plot_replay(result: "Replay", only: Sequence[Signal] = ()) -> "Figure":
+    """All signals with a legend, or `only` some without."""
+    signals = only or (result.controller.outputs + result.controller.inputs)[:MOST_TRENDS]
+    columns = 1 if len(signals) <= 3 else 2
+    rows = math.ceil(len(signals) / columns)
+    figure, axes = new_figure(rows, columns, 5.6 if only else 4.5 + 3 * columns, 1.85 * rows + 0.45 + 0.4 * (not only))
+    for i, ax in enumerate(axes.T.flat):
+        ax.set_visible(i < len(signals))
+        if i < len(signals):
+            _draw(ax, signals[i], result)
+        if i % rows == rows - 1 or i == len(signals) - 1:
+            ax.set_xlabel(time_label(time_unit(result.controller)), fontsize=9.5)
+    if not only:
+        lines = {line.get_label(): line for ax in axes.flat for line in ax.lines}
+        figure.legend(list(lines.values()), list(lines), loc="outside upper center", ncols=5, frameon=False)
+    figure.align_ylabels()
+    return figure
+
+
+def _draw(ax: Any, signal: Signal, result: "Replay") -> None:
+    table, name, time = result.table, signal.name, result.table["time"].to_numpy()
+
+    def line(label: str, x: Any, y: Any, **more: Any) -> None:
+        ax.plot(x, y, label=label, **STYLES[label], **more)
+
+    ax.set_ylabel(plain(signal.label), fontsize=9.5)
+    if signal in result.controller.inputs:
+        line("recorded", time, table[name], drawstyle="steps-post")
+        line("command", time, table[f"{name}.command"], drawstyle="steps-post")
+    else:
+        alone = table[name].notna() & table[name].shift(1).isna() & table[name].shift(-1).isna()
+        line("recorded", time, table[name], marker=".", markersize=3, markevery=alone.tolist())
+        if result.horizon:  # each forecast is a stroke of its own, from the measurement that it starts at
+            starts = np.arange(0, len(time) - 1, result.horizon)
+            places = np.repeat(starts + 1, 2)
+            x = np.insert(time, places, np.repeat(time[starts], 2))
+            heads = np.column_stack([starts * np.nan, table[name].to_numpy()[starts]]).ravel()
+            line("forecast", x, np.insert(table[f"{name}.forecast"].to_numpy(), places, heads))
+        if has_setpoint(result.controller, name):
+            line("setpoint", time, table[f"{name}.setpoint"], drawstyle="steps-post", zorder=1.5)
+    low, high = ax.get_ylim()
+    for limit in result.controller.goals.limits.get(name, ()):
+        if low - (high - low) <= limit <= high + (high - low):
+            ax.axhline(limit, label="limit", zorder=1, **STYLES["limit"])
