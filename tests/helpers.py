@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from dmckit.controllers import DMC, LDMC, QDMC
 from dmckit.framework import Plant, Scenario, Transfer, simulate
 from dmckit.studies.commands import main
 
@@ -40,3 +41,10 @@ def toeplitz(curves, horizon, moves):
         for m in range(min(k + 1, moves)):
             matrix[:, k, :, m] = curves[k + 1 - m]
     return matrix.reshape(outputs * horizon, inputs * moves)
+
+
+def controller_for(kind, plant, dt=1, model_horizon=None, **tuning):
+    """Any kind of controller from a plant."""
+    if kind in (DMC, QDMC, LDMC):
+        return kind(plant.step_response(dt, model_horizon=model_horizon), **tuning)
+    return kind(plant, dt, **tuning)

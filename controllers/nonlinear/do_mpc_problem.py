@@ -25,15 +25,11 @@ class DoMpcLaw(NonlinearLaw):
         self._programs[0] = self.transcribe()  # now, so that what do-mpc can't do is refused at once
 
     def transcribe(self) -> NonlinearProgram:
+        # Only explicit steps can be handed to do-mpc. Its own collocation stays, whatever the estimator needs.
+        first: Any = self._programs.get(0)
+        if first and (first.collocates or not self.shooting.advance.is_a("SXFunction")):
+            return first  # type: ignore[no-any-return]
         return DoMpcProgram(self)
-
-    def _refine(self) -> bool:
-        return super()._refine() and self._share_collocation()
-
-    def _share_collocation(self) -> bool:
-        if self._programs[0].collocates:  # type: ignore[attr-defined]
-            self._programs[self.level] = self._programs[0]  # do-mpc integrates, whatever the estimator needs
-        return True
 
 
 class DoMpcProgram(NonlinearProgram):

@@ -55,7 +55,9 @@ class NonlinearLaw(PredictiveLaw):
             bool(self._iterations or self._seconds),
             ipopt_options(self._iterations, self._seconds),
         )
-        self._gauss_newton_first, self._once = design._uses_gauss_newton(), design._linearises_once()
+        methods = [self._gauss_newton] * design._uses_gauss_newton() + [self._whole_problem]
+        self._attempts = [(method, simulated) for method in methods for simulated in (False, True)]
+        self._once = design._linearises_once()
         self._linear = stage.equations.is_linear and not extras
         self.nodes = np.zeros((self.tuning.horizon + 2, len(stage.plant.states)))
         self._flat, self._outputs = problem.trajectory.reshape(-1), problem.trajectory[:, : len(design.outputs)]
@@ -82,7 +84,9 @@ class NonlinearLaw(PredictiveLaw):
         return True
 
     def transcribe(self) -> NonlinearProgram:
-        return Ipopt(self, self.options)
+        # Second derivatives through an adaptive integrator would take too long.
+        rough = {"ipopt.hessian_approximation": "limited-memory", "ipopt.max_iter": self._iterations or 30}
+        return Ipopt(self, self.options | (rough if self.stage.methods[self.level][0] == "adaptive" else {}))
 
     def reset(self) -> None:
         super().reset()
@@ -93,7 +97,7 @@ class NonlinearLaw(PredictiveLaw):
 
     def observe(self, readings: Readings, move: Move) -> None:
         self._deadline = perf_counter() + (self._seconds or math.inf)
-        if self.level and readings.samples % 20 == 0:  # the plant may have left the region that needed finer steps
+        if self.level and readings.samples % 5 == 0:  # the plant may have left the region that needed finer steps
             self._set_level(self.level - 1)
             if not self.shooting.is_accurate():
                 self._refine()
@@ -110,25 +114,32 @@ class NonlinearLaw(PredictiveLaw):
 
     def optimise(self, readings: Readings, move: Move) -> bool:
         self.reference.update(readings.setpoints, readings, self.estimate, self.errors)
-        moves, nodes = self.problem.moves, self.nodes
+        moves, nodes, level = self.problem.moves, self.nodes, self.level
         guess = moves.copy(), nodes.copy()
-        while True:
-            outcome, effort = self._gauss_newton() if self._gauss_newton_first else (FAILED, math.inf)
-            if outcome == FAILED and (effort <= 3 or self._is_final() or not self._gauss_newton_first):
+        for attempt, simulated in self._attempts:
+            while True:
+                outcome, effort = attempt(simulated)
+                # A plan that took several iterations has gone somewhere new, where the steps may be too long.
+                if outcome == FAILED or effort <= 3 or self._is_final() or not self._refine():
+                    break
                 moves[:], nodes[:] = guess
-                outcome = self._whole_problem()
-                if outcome == FAILED and perf_counter() < self._deadline:  # once more, from a plain guess
-                    moves[:], nodes[:] = 0, nodes[0]
-                    outcome = self._whole_problem()
-            # A plan that took several iterations has gone somewhere new, where the steps may be too long.
-            if (outcome != FAILED and effort <= 3) or self._is_final() or not self._refine():
-                break
+            if outcome == CUT_SHORT and not self._once:
+                move.flag(Status.NOT_CONVERGED, "the limit on iterations or time was reached")
+            if outcome != FAILED:
+                return True
             moves[:], nodes[:] = guess
-        if outcome == FAILED:
-            moves[:], nodes[:] = guess[0], nodes[0]
-        elif outcome == CUT_SHORT and not self._once:
-            move.flag(Status.NOT_CONVERGED, "the limit on iterations or time was reached")
-        return outcome != FAILED
+            self._set_level(level)
+            if perf_counter() > self._deadline:
+                break
+        nodes[:] = nodes[0]
+        return False
+
+    def _simulate(self) -> bool:
+        """Replace the guess of the states by what the plan really gives. It is the surer guess for a runaway."""
+        while not (self.shooting.simulate() and self._is_final()):
+            if not self._refine():
+                return False
+        return True
 
     def _is_final(self) -> bool:
         """Whether a finer integration would be of no use."""
@@ -147,55 +158,45 @@ class NonlinearLaw(PredictiveLaw):
             self.planner.set_model(shooting.trajectory[:, 1:])
         return True
 
-    def _gauss_newton(self) -> tuple[str, float]:
+    def _gauss_newton(self, simulated: bool) -> tuple[str, float]:
         """Returns the outcome, and the iterations that it took."""
         planner, step, share = self.planner, self._step, 1.0
-        last: tuple[Array, float, Array] | None = None
+        last: tuple[Array, Array, float] | None = None
         for iteration in range(1, (self._iterations or ITERATIONS) + 1):
-            while not (finite := self._linearise()) and last and share > 0.02:  # too far: go half of it back
-                share /= 2
+            while not (finite := (not simulated or self._simulate()) and self._linearise()) and last and share > 0.02:
+                share /= 2  # too far: go half of it back
                 planner.moves -= share * last[0]
-                self._later -= share * last[2]
+                self._later -= share * last[1]
             change = planner.improve() if finite else None
             if change is None:
-                return FAILED, math.inf
+                break
             step[1:] = change
             shift = self.shooting.states.dot(step)
             size = max(np.abs(change).max(), np.abs(shift * self._per_size).max(initial=0))
-            # The iteration shrinks errors by about the ratio of two steps. At first, a tenth is assumed.
-            done = self._linear or size * (min(size / last[1], 1) if last else 0.1) < TOLERANCE
-            if last and not done:  # Aitken's relaxation, which damps an iteration that swings
-                turn = change - last[0]
-                share = (
-                    min(max(-share * last[0].dot(turn) / (turn.dot(turn) + 1e-300), 0.1), 1)
-                    if last[0].dot(change) < 0
-                    else min(2 * share, 1)
-                )
-            taken = 1.0 if done else share
-            planner.moves += taken * change
-            self._later += taken * shift
-            if done:
-                return CONVERGED, iteration
-            if perf_counter() > self._deadline or iteration == self._iterations:
-                return CUT_SHORT, iteration
-            last = change, size, shift
+            # An iteration shrinks the error by about the ratio of two steps. At first, a tenth is assumed.
+            done = self._linear or size * (min(size / last[2], 1) if last else 0.1) < TOLERANCE
+            share = 1.0 if done or not last else _relaxed(share, last[0], change)
+            planner.moves += share * change
+            self._later += share * shift
+            if done or iteration == self._iterations or perf_counter() > self._deadline:
+                return CONVERGED if done else CUT_SHORT, iteration
+            last = change, shift, size
         return FAILED, math.inf
 
-    def _whole_problem(self) -> str:
+    def _whole_problem(self, simulated: bool) -> tuple[str, float]:
+        if simulated and not self._simulate():
+            return FAILED, math.inf
         if self.level not in self._programs:
             self._programs[self.level] = self.transcribe()
         program = self._programs[self.level]
         if not self._linearise():
             self._flat[:], self._outputs[:] = 0, self.estimate()
-        try:
-            change = self.planner.improve(program)
-        except RuntimeError:  # CasADi could not evaluate the equations
-            change = None
+        change = self.planner.improve(program)
         if change is None:
-            return FAILED
+            return FAILED, math.inf
         self.planner.moves += change
         program.keep_states()
-        return CUT_SHORT if program.cut_short else CONVERGED
+        return CUT_SHORT if program.cut_short else CONVERGED, math.inf
 
     def prediction(self) -> Array:
         self._linearise()
@@ -208,3 +209,11 @@ class NonlinearLaw(PredictiveLaw):
         super().restore(state)
         self.nodes[:] = held_on(checked(state["nodes"], (None, self.nodes.shape[1]), "nodes"), len(self.nodes))
         self._set_level(min(count(state["level"], "level", 100, least=0), len(self.stage.methods) - 1))
+
+
+def _relaxed(share: float, last: Array, change: Array) -> float:
+    """The share of a step to take. Aitken's rule damps an iteration that swings."""
+    if last.dot(change) >= 0:
+        return min(2 * share, 1)
+    turn = change - last
+    return min(max(float(-share * last.dot(turn) / turn.dot(turn)), 0.1), 1)

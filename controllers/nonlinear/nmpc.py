@@ -18,7 +18,7 @@ from ..problem.response import Response
 from ..problem.statement import Problem
 from ..problem.tuning import Tuning
 from ..settings import BySignal, settings
-from .biases import choose_biases
+from .biases import Bias, choose_biases
 from .law import NonlinearLaw
 from .stage import Stage
 from .timeline import Timeline
@@ -63,7 +63,7 @@ class Nonlinear(Limited, Squares):
         return self._LAW(self, problem, stage, lambda timeline: self._tracker(stage, timeline, tuning), extras)
 
     def _stage(self) -> Stage:
-        return Stage(self.plant, self.dt, self.disturbances, choose_biases(self.plant, getattr(self, "estimate", ())))
+        raise NotImplementedError
 
     def _own(self, stage: Stage, tuning: Tuning) -> tuple[list[Limit], list[tuple[Any, bool]]]:
         """The user's constraints as limits, and the extra columns of the trajectory. A cost is the last."""
@@ -127,6 +127,10 @@ class UDMC(Nonlinear, Corrected):
         if self.plant.equations.is_unstable:
             raise InputError("The plant is unstable, so a model that runs open loop beside it runs away. Use NMPC.")
 
+    def _stage(self) -> Stage:
+        biases = [Bias(signal.name, "source", j) for j, signal in enumerate(self.inputs)]
+        return Stage(self.plant, self.dt, self.disturbances, biases)
+
     def _tracker(self, stage: Stage, timeline: Timeline, tuning: Tuning) -> Tracker:
         return OpenLoop(stage, timeline, feedback_of(self, tuning.response, tuning.horizon))
 
@@ -150,6 +154,9 @@ class Estimating(Nonlinear):
     _: KW_ONLY
     estimate: Sequence[str] = ()
     noise_ratio: BySignal = None
+
+    def _stage(self) -> Stage:
+        return Stage(self.plant, self.dt, self.disturbances, choose_biases(self.plant, self.estimate))
 
     def _tracker(self, stage: Stage, timeline: Timeline, tuning: Tuning) -> Tracker:
         return KalmanFilter(stage, timeline, self.noise_ratio)

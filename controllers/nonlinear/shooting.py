@@ -1,5 +1,6 @@
 """The predicted trajectory and its sensitivity to the moves, by multiple shooting."""
 
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -39,7 +40,6 @@ class Shooting:
         self.linearise = Bound(function("linearise", self._symbols, [trajectory, states]), self._shared)
         self.trajectory = self.linearise.outputs[0].reshape(-1, 1 + nv)
         self.states = self.linearise.outputs[1].reshape(-1, 1 + nv)
-        self._check: Bound | None = None
 
     def planned(self, taps: Expr, moves: Expr) -> Expr:
         return taps + ca.reshape(self._by_moves @ moves, taps.shape)
@@ -58,14 +58,29 @@ class Shooting:
         result = ca.mac(ca.horzcat(states, push), slopes, ca.vertcat(values.T, ca.DM.zeros(nv, values.shape[0])))
         return function("sample", [states, x, guess, taps, push, b], ca.horzsplit(result, [0, nx, result.shape[1]]))
 
+    @cached_property
+    def _simulation(self) -> Bound:
+        nodes, moves, taps, b = self._symbols
+        later = self.advance.mapaccum(taps.shape[1])(nodes[:, 0], self.planned(taps, moves), b)
+        return Bound(function("simulate", self._symbols, [ca.vec(later)]), self._shared)
+
+    def simulate(self) -> bool:
+        """Make the later nodes follow from the first. Says whether that worked."""
+        worked, later = self._simulation.succeeded(), self._simulation.outputs[0]
+        if worked := worked and bool((np.abs(later) < 1e50).all()):
+            self._shared[0][1:].flat = later
+        return worked
+
+    @cached_property
+    def _check(self) -> Bound:
+        nodes, moves, taps, b = self._symbols
+        given, n = (nodes[:, :-1], self.planned(taps, moves), b), taps.shape[1]
+        rough, fine = self.advance.map(n)(*given), self._stage.advance(self._level, 2).map(n)(*given)
+        error = integration_error(self._stage, nodes[:, :-1], rough, fine)
+        return Bound(function("check", self._symbols, [error]), self._shared)
+
     def is_accurate(self) -> bool:
         """Whether twice as many steps give the same, along the guess."""
-        if self._check is None:
-            nodes, moves, taps, b = self._symbols
-            given, n = (nodes[:, :-1], self.planned(taps, moves), b), taps.shape[1]
-            rough, fine = self.advance.map(n)(*given), self._stage.advance(self._level, 2).map(n)(*given)
-            error = integration_error(self._stage, nodes[:, :-1], rough, fine)
-            self._check = Bound(function("check", self._symbols, [error]), self._shared)
         return self._check.succeeded() and self._check.outputs[0].item() < 1
 
 

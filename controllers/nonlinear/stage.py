@@ -64,7 +64,9 @@ class Stage:
         explicit = [("explicit", steps * 2**i) for i in range(7) if steps * 2**i <= 64]
         self.exact = bool(original.discrete) or self.equations.is_linear
         stiff = steps > 16 or original.algebraic
-        self.methods: list[Any] = [("explicit", 1)] if self.exact else implicit if stiff else explicit + implicit[-1:]
+        self.methods: list[Any] = (
+            [("explicit", 1)] if self.exact else [*(implicit if stiff else explicit), ("adaptive", 1)]
+        )
 
     def _state_of(self, name: str) -> int:
         states = names(self.plant.states)

@@ -1,6 +1,7 @@
 """Where the controller's model is now: run open loop beside the plant, or corrected by an extended Kalman filter."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, ClassVar
 
 import casadi as ca
@@ -20,6 +21,7 @@ from .stage import Stage
 from .timeline import Timeline
 
 WINDOW = 10  # samples over which the effect of a state or a bias on the outputs is measured
+RESTARTED = "the model had left its physical range, and starts again from the measurements"
 
 
 class Tracker(Stateful):
@@ -36,7 +38,7 @@ class Tracker(Stateful):
         x, taps, b = stage.symbols()
         y = stage.outputs(x, taps, b)
         shared = {0: self.states, 1: timeline.taps[0], 2: self.biases}
-        self._read = Bound(function("read", [x, taps, b], [y, ca.vec(ca.jacobian(y, ca.vertcat(x, b)).T)]), shared)
+        self._read = Bound(function("read", [x, taps, b], [y, _by_rows(y, x, b)]), shared)
         self._outputs, self._slopes = self._read.outputs[0], self._read.outputs[1].reshape(len(self.errors), -1)
         self._sizes = self._effective_sizes()
 
@@ -47,9 +49,9 @@ class Tracker(Stateful):
             x, taps, b = stage.symbols(ca.SX.sym if advance.is_a("SXFunction") else ca.MX.sym)
             after = advance(x, taps, b)
             error = 0 if stage.exact else integration_error(stage, x, after, stage.advance(level, 2)(x, taps, b))
-            slopes = ca.vec(ca.jacobian(ca.vertcat(after, b), ca.vertcat(x, b)).T)
+            results = [after, _by_rows(ca.vertcat(after, b), x, b), type(x)(error)]
             shared = {0: self.states, 1: self._timeline.last_taps, 2: self.biases}
-            self._steps[level] = Bound(function("step", [x, taps, b], [after, slopes, type(x)(error)]), shared)
+            self._steps[level] = Bound(function("step", [x, taps, b], results), shared)
         return self._steps[level]
 
     def _effective_sizes(self) -> Array:
@@ -64,7 +66,7 @@ class Tracker(Stateful):
         for _ in range(WINDOW + 1 + min(n, 100) * bool(stage.equations.discrete)):
             effects, seen = np.maximum(effects, np.abs(seen).max(axis=0)), seen @ self._transition / growth
         effects[:n] = np.maximum(effects[:n], 1 / stage.equations.size)
-        return np.asarray(1 / np.maximum(effects, 1e-100))
+        return np.asarray(1 / np.where(effects > 0, effects, 1))
 
     def reset(self) -> None:
         self.values[:] = self._nominal
@@ -79,7 +81,7 @@ class Tracker(Stateful):
         """Move the states on by the last sample, with a surer method if need be. None if that fails."""
         while True:
             step = self._step(level)
-            worked = step.succeeded() and abs(step.outputs[0].sum()) < 1e100
+            worked = step.succeeded() and step.outputs[1].dot(step.outputs[1]) + abs(step.outputs[0].sum()) < 1e100
             if (worked and step.outputs[2].item() < 1) or not refine():
                 break
             level += 1
@@ -87,50 +89,64 @@ class Tracker(Stateful):
             self.states[:] = step.outputs[0]
         return step if worked else None
 
-    def _come_to_rest(self, measured: Array) -> None:
-        """Find the states and biases with which the model is at rest and agrees with the measurements."""
-        stage, n, good = self._stage, len(self.states), ~np.isnan(measured)
-        x, taps, b = stage.symbols(ca.SX.sym)
-        now, equations = ca.SX.sym("now", taps.shape), stage.equations.function
-        both = ca.vertcat(
-            equations(x, stage.channels(taps, b, "new"))[0], equations(x, stage.channels(now, b, "read"))[1]
+    @cached_property
+    def _balance(self) -> Bound:
+        """The rates during the last sample, and the outputs now."""
+        stage, (x, last, b) = self._stage, self._stage.symbols(ca.SX.sym)
+        now, equations = ca.SX.sym("now", last.shape), stage.equations.function
+        rates, outputs = (
+            equations(x, stage.channels(last, b, "new"))[0],
+            equations(x, stage.channels(now, b, "read"))[1],
         )
-        slopes = ca.vec(ca.jacobian(both, ca.vertcat(x, b)).T)
+        both = ca.vertcat(rates, outputs)
         shared = {0: self.states, 1: self.biases, 2: self._timeline.last_taps, 3: self._timeline.taps[0]}
-        self._balance = getattr(self, "_balance", None) or Bound(
-            function("rest", [x, b, taps, now], [both, slopes]), shared
-        )
-        rows, goal = np.append(np.ones(n, dtype=bool), good), np.append(np.zeros(n), measured)
-        size = np.append(stage.equations.size, self._sizes[n:])
+        return Bound(function("balance", [x, b, last, now], [both, _by_rows(both, x, b)]), shared)
+
+    def _come_to_rest(self, measured: list[float] | None) -> bool:
+        """Find states at rest. With `measured` outputs the biases are free too, so that the model can agree."""
+        stage, n = self._stage, len(self.states)
+        goal = np.append(np.zeros(n), np.full(len(self.errors), np.nan) if measured is None else measured)
+        rows, free = ~np.isnan(goal), slice(n if measured is None else None)
+        start, size = self.values[free].copy(), np.append(stage.equations.size, self._sizes[n:])[free]
 
         def evaluate(scaled: Array) -> tuple[Array, Array]:
-            self.values[:] = self._nominal + scaled * size
+            self.values[free] = start + scaled * size
             self._balance.run()
-            return (self._balance.outputs[0] - goal)[rows], self._balance.outputs[1].reshape(len(rows), -1)[rows] * size
+            values, slopes = self._balance.outputs
+            return (values - goal)[rows], slopes.reshape(len(rows), -1)[rows, free] * size
 
-        start = np.zeros(len(size))
-        residual, jacobian = evaluate(start)
-        if (np.abs(residual) > 1e-11 * np.abs(jacobian).sum(axis=1)).any():
-            ranges = np.hstack([inner_ranges(stage.equations), open_limits(len(self.biases))])
-            evaluate(solve_balance(evaluate, start, *((ranges - self._nominal) / size)))
+        def is_balanced(scaled: Array) -> bool:
+            residuals, slopes = evaluate(scaled)
+            return bool((np.abs(residuals) <= 1e-10 * np.abs(slopes).sum(axis=1)).all())
 
-    def _restart(self, readings: Readings, move: Move) -> None:
-        self._come_to_rest(np.array(readings.outputs))
-        move.flag(
-            Status.MODEL_RESTARTED, "the model had left its physical range, and starts again from the measurements"
-        )
+        ranges = np.hstack([inner_ranges(stage.equations), open_limits(len(self.biases))])[:, free]
+        return is_balanced(0 * start) or is_balanced(solve_balance(evaluate, 0 * start, *((ranges - start) / size)))
+
+    def _start_from(self, measured: list[float]) -> None:
+        self.values[:] = self._nominal
+        if not self._come_to_rest(measured):  # as near to the measurements as it gets, but at rest
+            self._come_to_rest(None)
+
+
+def _by_rows(values: Any, x: Any, b: Any) -> Any:
+    """The Jacobian by states and biases, laid out as NumPy reads it."""
+    return ca.vec(ca.jacobian(values, ca.vertcat(x, b)).T)
 
 
 class OpenLoop(Tracker):
-    """UDMC's model never sees a measurement. The residual corrects its predictions."""
+    """UDMC's model never sees a measurement. The residual corrects its predictions.
+
+    A model that is wrong can reach the end of its range while the plant is well inside. Then it is put where the
+    plant is, and its biases, one on each input, hold it there.
+    """
 
     KEPT = ("values", "feedback")
 
     def __init__(self, stage: Stage, timeline: Timeline, feedback: Feedback) -> None:
         super().__init__(stage, timeline)
-        self.feedback = feedback
-        self._low, self._high = (stage.equations.ranges + np.outer(margins(stage.equations), [1, -1])).T
-        self._far = 0.02 * sizes(stage.plant.outputs)
+        self.feedback, self._far = feedback, 0.02 * sizes(stage.plant.outputs)
+        ends = stage.equations.ranges + np.outer(margins(stage.equations), [1, -1])
+        self._ends = [(i, low, high) for i, (low, high) in enumerate(ends.tolist()) if np.isfinite([low, high]).any()]
 
     def reset(self) -> None:
         super().reset()
@@ -138,19 +154,26 @@ class OpenLoop(Tracker):
 
     def update(self, readings: Readings, level: int, refine: Callable[[], bool], move: Move) -> None:
         if readings.samples == 1:
-            if readings.at_rest:
-                self._come_to_rest(np.array(readings.outputs))
-        elif self._advance(level, refine) is None or self._has_strayed():
-            self._restart(readings, move)
+            if not readings.at_rest or not self._come_to_rest(None) or self._is_near_an_end():
+                self._start_at(readings)
+        elif not self._advance(level, refine) or (
+            self._is_near_an_end() and (abs(self.feedback.level) > self._far).any()
+        ):
+            self._start_from(readings.outputs)
             self.feedback.reset()
+            move.flag(Status.MODEL_RESTARTED, RESTARTED)
         self._read.run()
         self.correction = self.feedback.update(self._outputs, readings)
         self.errors = self.feedback.errors
 
-    def _has_strayed(self) -> bool:
-        """A model that is wrong can reach the end of its range while the plant is well inside."""
-        near_end = (self.states < self._low).any() or (self.states > self._high).any()
-        return bool(near_end and (np.abs(self.feedback.level) > self._far).any())
+    def _start_at(self, readings: Readings) -> None:
+        self._start_from(readings.outputs)
+        if not readings.at_rest:  # those states, but free to move as the inputs drive them
+            self.biases[:] = 0
+
+    def _is_near_an_end(self) -> bool:
+        states = self.states.tolist()
+        return any(not low <= states[i] <= high for i, low, high in self._ends)
 
     def estimate(self) -> Array:
         return np.asarray(self._outputs + self.feedback.level)
@@ -165,21 +188,18 @@ class KalmanFilter(Tracker):
         super().__init__(stage, timeline)
         outputs = stage.plant.outputs
         ratios = numbers_by_name(noise_ratio, outputs, "output", "noise_ratio", 1.0, positive=True)
-        self._noise = np.diag((ratios * sizes(outputs)) ** 2)
-        self._drift = np.diag(self._sizes**2)
-        self.covariance, self._all = self._drift.copy(), np.ones(len(outputs), dtype=bool)
+        self._noise, self._drift = np.diag((ratios * sizes(outputs)) ** 2), np.diag(self._sizes**2)
+        self.covariance = self._drift.copy()
         for _ in range(30):  # to about where it stays, so that the first samples are treated like all others
-            self._gain(self._all)
+            self._gain(self._slopes, self._noise)
             self.covariance[:] = self._transition @ self.covariance @ self._transition.T + self._drift
-        self._usual = self.covariance.copy()
+        self._usual, self._per_usual = self.covariance.copy(), 1 / self.covariance.diagonal()
+        self._lost = self._usual + np.diag(np.append(1e6 * self._sizes[: len(self.states)] ** 2, 0 * self.biases))
         self._low, self._high = inner_ranges(stage.equations)
 
-    def _gain(self, good: Array) -> Array:
-        """The gain for the `good` measurements. It also takes their information into the covariance."""
+    def _gain(self, slopes: Array, noise: Array) -> Array:
+        """The gain for these measurements. It also takes their information into the covariance."""
         covariance = self.covariance
-        slopes, noise = (
-            (self._slopes, self._noise) if good is self._all else (self._slopes[good], self._noise[good][:, good])
-        )
         shared = slopes.dot(covariance)
         gain = np.linalg.solve(shared.dot(slopes.T) + noise, shared).T
         covariance -= gain.dot(shared)
@@ -187,23 +207,27 @@ class KalmanFilter(Tracker):
         return gain
 
     def update(self, readings: Readings, level: int, refine: Callable[[], bool], move: Move) -> None:
-        covariance, n = self.covariance, len(self.states)
+        covariance = self.covariance
         if readings.samples == 1:
-            covariance[:] = self._usual
+            covariance[:] = self._usual if readings.at_rest else self._lost
             if readings.at_rest:
-                self._come_to_rest(np.array(readings.outputs))
-            else:
-                covariance[:n, :n] += np.diag(1e6 * self._sizes[:n] ** 2)
-        elif (step := self._advance(level, refine)) and covariance.trace() < 1e12 * self._usual.trace():
+                self._start_from(readings.outputs)
+        elif step := self._advance(level, refine):
             transition = step.outputs[1].reshape(covariance.shape)
             covariance[:] = transition.dot(covariance).dot(transition.T) + self._drift
+            if covariance.diagonal().dot(self._per_usual) > 1e9:  # a runaway: only the next measurement counts
+                covariance[:] = self._lost
         else:
-            self._restart(readings, move)
+            self._start_from(readings.outputs)
             covariance[:] = self._usual
+            move.flag(Status.MODEL_RESTARTED, RESTARTED)
         self._read.run()
         self.errors = errors = readings.outputs - self._outputs
-        good = self._all if readings.regular else ~np.isnan(errors)
-        self.values += self._gain(good).dot(errors[good])
+        if readings.regular:
+            self.values += self._gain(self._slopes, self._noise).dot(errors)
+        else:
+            good = ~np.isnan(errors)
+            self.values += self._gain(self._slopes[good], self._noise[good][:, good]).dot(errors[good])
         if not self._stage.exact:
             np.minimum(np.maximum(self.states, self._low), self._high, out=self.states)
 

@@ -1,5 +1,7 @@
 """The whole nonlinear problem, for IPOPT."""
 
+import io
+from contextlib import redirect_stderr
 from typing import TYPE_CHECKING, Any
 
 import casadi as ca
@@ -17,7 +19,11 @@ QUIET = {"print_time": False, "show_eval_warnings": False, "ipopt.print_level": 
 
 def ipopt_options(iterations: int | None, seconds: float | None) -> dict[str, Any]:
     options = QUIET | {"calc_lam_p": False, "ipopt.max_iter": iterations or 300, "ipopt.bound_relax_factor": 1e-10}
-    return options | {"ipopt.tol": 1e-9, "ipopt.compl_inf_tol": 1e-12} | ({"ipopt.max_wall_time": seconds} if seconds else {})
+    return (
+        options
+        | {"ipopt.tol": 1e-9, "ipopt.compl_inf_tol": 1e-12}
+        | ({"ipopt.max_wall_time": seconds} if seconds else {})
+    )
 
 
 class NonlinearProgram(Program):
@@ -62,7 +68,11 @@ class NonlinearProgram(Program):
     def solve(self, lower: Array, upper: Array, weights: Array) -> Array | None:
         at = self.problem.bounded  # the planner's bounds count from its guess
         give = np.where(np.isfinite(weights[self._fixed :]), np.inf, 0.0)
-        stats, moves, bounded, slacks = self.run(lower + at, upper + at, give, self._parameters(weights))
+        try:
+            with redirect_stderr(io.StringIO()):
+                stats, moves, bounded, slacks = self.run(lower + at, upper + at, give, self._parameters(weights))
+        except RuntimeError:  # CasADi could not evaluate the equations
+            return None
         self.cut_short = stats["return_status"] in ("Maximum_Iterations_Exceeded", "Maximum_WallTime_Exceeded")
         self._values = bounded + np.append(np.zeros(self._fixed), slacks) - at
         usable = stats["success"] or (self.cut_short and self.law.is_limited)

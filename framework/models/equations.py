@@ -54,6 +54,11 @@ class Equations:
         return ca.Function("jacobians", [x, w], [ca.jacobian(f, v) for f in (rate, y) for v in (x, w)])
 
     @cached_property
+    def built(self) -> dict[Any, Any]:
+        """The simulator keeps its functions here, so that a second run of a plant starts at once."""
+        return {}
+
+    @cached_property
     def y0(self) -> Array:
         return np.array(self.function(self.x0, self.w0)[1]).ravel()
 

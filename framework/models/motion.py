@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -82,7 +83,7 @@ class EquationMotion:
         self._edges = self._merge(switches.tolist() if len(switches) <= 8 else [])
         self._level = self._lowest = ADAPTIVE if equations.algebraic and not equations.discrete else 0
         self._calm, self._stale = 0, True
-        self._sample = lru_cache(maxsize=32)(self._build)
+        self._sample = lru_cache(maxsize=32)(self._bind)
         self._integrators: dict[tuple[int, float], Integrator] = {}
         self._reading = self._build_reading()
         self._jumps = bool(equations.jumps.any() or equations.algebraic or equations.discrete)
@@ -124,7 +125,15 @@ class EquationMotion:
             self._integrators[key] = Integrator(self.equations, self.dt, *rule)
         return self._integrators[key]
 
-    def _build(self, edges: tuple[float, ...], level: int) -> tuple[Bound, Grid]:
+    def _bind(self, edges: tuple[float, ...], level: int) -> tuple[Bound, Grid]:
+        built, key = self.equations.built, (self.dt, edges, level, self._ramps, self._past.shape)
+        if key not in built:
+            if len(built) > 100:
+                built.clear()
+            built[key] = self._build(edges, level)
+        return Bound(built[key][0], {0: self.x, 1: self._past}), built[key][1]
+
+    def _build(self, edges: tuple[float, ...], level: int) -> tuple[Any, Grid]:
         """One function for a whole sample: the next state, the outputs on the grid, and three checks."""
         equations, symbol, stretches = self.equations, self._integrator(level, self.dt).symbol, len(edges) - 1
         x0, past = symbol("x", len(self.x)), symbol("u", self._past.size)
@@ -154,8 +163,7 @@ class EquationMotion:
         margins = [ca.vertcat(pick(v, low) - equations.ranges[low, 0], equations.ranges[high, 1] - pick(v, high))
                    / equations.size[np.append(low, high)] for v in visited] if len(low) + len(high) else []  # fmt: skip
         checks = ca.vertcat(error, ca.mmin(ca.vertcat(1, *margins)), ca.sum1(ca.vertcat(x, outputs[-1])))
-        whole = function("sample", [x0, past, loads], [x, ca.vertcat(*outputs), checks])
-        return Bound(whole, {0: self.x, 1: self._past}), Grid.of(edges, parts)
+        return function("sample", [x0, past, loads], [x, ca.vertcat(*outputs), checks]), Grid.of(edges, parts)
 
     def _try(self, edges: tuple[float, ...]) -> tuple[Bound, Grid, bool]:
         """Integrate to `edges[-1]`, with finer steps until the result is accurate."""

@@ -8,7 +8,7 @@ from scipy.optimize import LinearConstraint, linprog, minimize
 
 from dmckit.controllers import DMC, LDMC, NMPC, PID, QDMC, UDMC
 from dmckit.framework import Fault, Plant, Scenario, Signal, Transfer, simulate
-from helpers import inputs_of, toeplitz
+from helpers import controller_for, inputs_of, toeplitz
 
 seeds = st.integers(0, 10**6)
 
@@ -28,10 +28,6 @@ def random_plant(seed, units=None, simple=False):
     known = {name for transfer in transfers for name in (transfer.input, transfer.output)}
     signals = [Signal(name, scale=unit) for name, unit in units.items() if name in known]
     return Plant.from_transfer(transfers, disturbances=["d"], signals=signals), rng
-
-
-def build(kind, plant, **tuning):
-    return kind(plant, 1, **tuning) if kind in (UDMC, NMPC, PID) else kind(plant.step_response(1), **tuning)
 
 
 @settings(max_examples=120)
@@ -54,7 +50,7 @@ def test_every_move_is_finite_and_inside_the_hard_limits(seed, kind):
     ]
     setpoints = [(0, {y.name: rng.normal(0, 2) for y in plant.outputs})]
     scenario = Scenario(40, setpoints=setpoints, disturbances=[(8, {"d": rng.normal()})], noise=0.02, faults=faults)
-    run = simulate(plant, build(kind, plant, **tuning), scenario)
+    run = simulate(plant, controller_for(kind, plant, **tuning), scenario)
     commands = np.array([list(move.inputs.values()) for move in run.moves])
     assert (commands >= low).all() and (commands <= high).all()
     assert np.abs(commands - np.vstack([0 * commands[0], run.inputs[:-1]])).max() <= step * (1 + 1e-12)
@@ -68,7 +64,9 @@ def test_with_no_active_limit_all_move_as_dmc(seed, kind):
     tuning = dict(prediction_horizon=20, control_horizon=4, move_weights=0.5, feedforward=["d"])
     expected = inputs_of(plant, DMC(plant.step_response(1, model_horizon=60), **tuning), scenario)
     wide = dict(input_limits=(-1e3, 1e3), move_limits=1e3, output_limits=(-1e3, 1e3))
-    assert inputs_of(plant, build(kind, plant, **tuning, **wide), scenario) == pytest.approx(expected, abs=1e-7)
+    assert inputs_of(plant, controller_for(kind, plant, **tuning, **wide), scenario) == pytest.approx(
+        expected, abs=1e-7
+    )
 
 
 @given(seeds, st.sampled_from([DMC, QDMC, LDMC, UDMC, NMPC, PID]))
@@ -81,7 +79,7 @@ def test_a_change_of_units_with_matching_scales_changes_nothing(seed, kind):
         if kind not in (PID, DMC):
             tuning |= dict(output_limits={"y0": (-np.inf, 0.8 * units["y0"])}, prediction_horizon=20)
         scenario = Scenario(25, setpoints=[(0, {"y0": units["y0"]})], disturbances=[(10, {"d": 0.2 * units["d"]})])
-        return inputs_of(plant, build(kind, plant, **tuning), scenario) / [units[u.name] for u in plant.inputs]
+        return inputs_of(plant, controller_for(kind, plant, **tuning), scenario) / [units[u.name] for u in plant.inputs]
 
     signals = ["u0", "u1", "u2", "y0", "y1", "y2", "d"]
     other = dict(zip(signals, 10.0 ** np.random.default_rng(seed).uniform(-6, 6, 7), strict=True))
@@ -155,7 +153,7 @@ def test_ldmc_finds_the_optimum_that_an_interior_point_method_finds(seed, object
 @pytest.mark.parametrize("kind", [DMC, QDMC, LDMC, UDMC, NMPC])
 def test_singular_gains_with_no_move_weight(kind):
     plant = Plant.from_transfer([Transfer(u, y, gain, [4]) for u, gain in (("a", 1), ("b", 2)) for y in ("p", "q")])
-    run = simulate(plant, build(kind, plant, move_weights=0), Scenario(60, setpoints=[(0, {"p": 1, "q": 1})]))
+    run = simulate(plant, controller_for(kind, plant, move_weights=0), Scenario(60, setpoints=[(0, {"p": 1, "q": 1})]))
     assert run.metrics["statuses"] == {"ok": 61}
     assert run.outputs[-1] == pytest.approx([1, 1], abs=1e-3)
     assert np.abs(run.inputs).max() < 5
@@ -165,7 +163,7 @@ def test_singular_gains_with_no_move_weight(kind):
 @pytest.mark.parametrize("move_weights", [0, 1, None])
 def test_with_no_output_weight_nothing_moves(kind, move_weights):
     plant, _ = random_plant(3, simple=True)
-    controller = build(kind, plant, output_weights=0, move_weights=move_weights)
+    controller = controller_for(kind, plant, output_weights=0, move_weights=move_weights)
     run = simulate(plant, controller, Scenario(5, setpoints=[(0, {"y0": 1})]))
     assert not run.inputs.any()
     assert run.metrics["statuses"] == {"ok": 6}

@@ -1,0 +1,105 @@
+"""do-mpc's own MPC, set up by hand as its manual shows, on the problem that our settings state.
+
+It gets the true state, scaled variables and IPOPT's warm-start options, and it never sleeps. The tests hold our
+controllers against it too.
+"""
+
+import warnings
+
+import casadi as ca
+import numpy as np
+
+from dmckit.framework import Simulator
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")
+    import do_mpc
+warnings.filterwarnings("ignore", "\ncasadi: a numpy function", FutureWarning)
+
+IPOPT = {
+    "print_time": False,
+    "ipopt.print_level": 0,
+    "ipopt.sb": "yes",
+    "ipopt.warm_start_init_point": "yes",
+    "ipopt.warm_start_bound_push": 1e-8,
+    "ipopt.warm_start_mult_bound_push": 1e-8,
+    "ipopt.mu_init": 1e-5,
+}
+
+
+def for_do_mpc(plant, dt):
+    """A linear plant goes in exactly sampled, which is quicker than collocation and holds the dead times."""
+    return plant.sampled(dt) if plant.equations.is_linear or plant.equations.delays.any() else plant
+
+
+def build(plant, dt, setpoints, prediction_horizon, control_horizon, move_weights, **limits):
+    """Setpoints are by name. Settings are by name, or one for all."""
+    model = plant.to_do_mpc()
+
+    def each(value, signal, default=None):
+        return value.get(signal.name, default) if isinstance(value, dict) else default if value is None else value
+
+    def output(name):
+        return model.x[name] if name in model.x.keys() else model.aux[name]  # noqa: SIM118
+
+    mpc = do_mpc.controller.MPC(model)
+    mpc.settings.n_horizon, mpc.settings.t_step, mpc.settings.nlpsol_opts = prediction_horizon, dt, IPOPT
+    mpc.settings.store_lagr_multiplier, mpc.settings.store_solver_stats = False, []
+    weights = {y: each(limits.get("output_weights"), y, 1) for y in plant.outputs if not y.watched}
+    cost = sum(weight * ((output(y.name) - setpoints[y.name]) / y.scale) ** 2 for y, weight in weights.items())
+    mpc.set_objective(mterm=cost, lterm=cost)
+    mpc.set_rterm(**{u.name: each(move_weights, u) for u in plant.inputs})  # it applies to the scaled inputs
+    for state, size in zip(plant.states, plant.equations.size, strict=True):
+        mpc.scaling["_x", state.name] = size
+    for u in plant.inputs:
+        mpc.scaling["_u", u.name] = u.scale
+        low, high = each(limits.get("input_limits"), u, (-np.inf, np.inf))
+        mpc.bounds["lower", "_u", u.name], mpc.bounds["upper", "_u", u.name] = low, high
+    template = mpc.get_tvp_template()
+    for load in plant.disturbances:
+        template["_tvp", :, load.name] = load.nominal
+    mpc.set_tvp_fun(lambda _: template)
+
+    # Move limits, the control horizon and limits at the last sample have no setting, so they are added as rows.
+    mpc.prepare_nlp()
+
+    def add(rows, low, high):
+        mpc.nlp_cons.append(rows)
+        mpc.nlp_cons_lb.append(np.full(rows.shape, low))
+        mpc.nlp_cons_ub.append(np.full(rows.shape, high))
+
+    for u in plant.inputs:
+        course = ca.vertcat(mpc.opt_p["_u_prev", u.name] / u.scale, *mpc.opt_x["_u", :, 0, u.name])
+        moves = course[1:] - course[:-1]
+        if (most := each(limits.get("move_limits"), u)) is not None:
+            add(moves[:control_horizon], -most / u.scale, most / u.scale)
+        if control_horizon < prediction_horizon:
+            add(moves[control_horizon:], 0.0, 0.0)
+    for name, (low, high) in limits.get("output_limits", {}).items():
+        value = ca.Function("y", [model.x], [output(name)])
+        add(ca.vertcat(*(value(x) for x in mpc.opt_x_unscaled["_x", 1:, 0, -1])), low, high)
+    mpc.create_nlp()
+    mpc.x0, mpc.u0 = plant.equations.x0, np.array([u.nominal for u in plant.inputs])
+    mpc.set_initial_guess()
+    return mpc
+
+
+def closed_loop(plant, mpc, dt, samples, timer=None):
+    """Outputs and inputs as (sample, signal). `timer` wraps each call of the controller."""
+    simulator, outputs, inputs = Simulator(plant, dt), [], []
+    for _ in range(samples):
+        outputs.append(list(simulator.outputs.values()))
+        state = simulator._motion.x.copy()
+        inputs.append((timer(mpc.make_step, state) if timer else mpc.make_step(state)).ravel())
+        if not mpc.solver_stats["success"]:
+            raise RuntimeError(f"do-mpc failed: {mpc.solver_stats['return_status']}")
+        simulator.step({u.name: float(value) for u, value in zip(plant.inputs, inputs[-1], strict=True)})
+    return np.array(outputs), np.array(inputs)
+
+
+def closed_loop_cost(plant, outputs, inputs, setpoints, move_weights):
+    """The controllers' own cost, summed over a run."""
+    steered = [(i, y) for i, y in enumerate(plant.outputs) if not y.watched]
+    errors = sum((((outputs[1:, i] - setpoints[y.name]) / y.scale) ** 2).sum() for i, y in steered)
+    moves = np.diff(inputs, axis=0, prepend=[[u.nominal for u in plant.inputs]]) / [u.scale for u in plant.inputs]
+    return errors + move_weights * (moves**2).sum()
