@@ -9,21 +9,46 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .files.study import Study, load_study
     from .online.replaying import Replay, replay
+    from .published import reproduce
     from .reports.comparison import save_results
+    from .reviews.review import Review, review
+    from .sweeps.result import Sweep
+    from .sweeps.sweep import sweep
+    from .tuning.assess import assess
+    from .tuning.tune import TunedStudy, tune
+    from .tuning.verdict import Verdict
 
 _HOMES = {
     "Replay": "online.replaying",
     "Study": "files.study",
     "load_study": "files.study",
     "replay": "online.replaying",
+    "reproduce": "published",
     "save_results": "reports.comparison",
+    "Review": "reviews.review",
+    "review": "reviews.review",
+    "Sweep": "sweeps.result",
+    "sweep": "sweeps.sweep",
+    "assess": "tuning.assess",
+    "TunedStudy": "tuning.tune",
+    "tune": "tuning.tune",
+    "Verdict": "tuning.verdict",
 }
 __all__ = [
     "Replay",
+    "Review",
     "Study",
+    "Sweep",
+    "TunedStudy",
+    "Verdict",
+    "assess",
     "load_study",
     "replay",
+    "review",
+    "reproduce",
     "save_results",
+    "sweep",
+    "tune",
 ]
 
 

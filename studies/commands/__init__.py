@@ -7,7 +7,7 @@ from typing import Any
 
 import typer
 
-from . import identify, online, run
+from . import design, identify, online, run, sweep
 
 app = typer.Typer(
     help="Dynamic Matrix Control and nonlinear MPC, compared in one simulator.",
@@ -19,6 +19,11 @@ app = typer.Typer(
 app.command()(run.run)
 app.command("list")(run.list_studies)
 app.command()(run.new)
+app.command()(run.reproduce)
+app.command()(design.tune)
+app.command()(design.review)
+app.command()(design.assess)
+app.command()(sweep.sweep)
 app.command()(identify.identify)
 app.command("design-test")(identify.design_test)
 app.command()(online.export)

@@ -39,3 +39,12 @@ def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
     with Progress(console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4) as bar:
         task = bar.add_task("", total=None)
         yield lambda name, done, total: bar.update(task, description=escape(name), completed=done, total=total)
+
+
+def print_result(result: Any, table: Any, out: Path) -> None:
+    """A DataFrame, and then the finding and the notes of a result that has been saved."""
+    if len(table):
+        print_table(list(table.columns), table.itertuples(index=False))
+        print()
+    print(*result.finding, *(f"Note: {note}" for note in result.notes), sep="\n")
+    print(f"\nThe report is {out / 'report.html'}")

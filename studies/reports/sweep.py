@@ -1,0 +1,91 @@
+"""The pictures and the report of a sweep."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...framework.plots import line_style, new_figure, plain
+from .page import Page, cell_text
+from .trade_off import MOVEMENT_LABEL, add_frame, error_label, fit_scale
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ..sweeps.result import Sweep
+
+MOST_ROWS = 200
+MOST_DOTS = 1000
+
+
+def plot_sweep(result: "Sweep") -> "Figure":
+    cases, table = result._cases, result.table
+    keys = [key for key, values in cases.grid.items() if len(values) > 1 or not cases.runs]
+    factor = result._strongest_factor()
+    rows = [(_against_key, key) for key in keys] + [(_spread, "")] * bool(cases.runs) + [(_dots, factor)] * bool(factor)
+    figure, axes = new_figure(len(rows), 2, 9, 2.9 * len(rows) + 0.4)
+    labels = {"total_iae": error_label(result._study.plant.time_unit), "movement": MOVEMENT_LABEL}
+    for pair, (draw, key) in zip(axes, rows, strict=True):
+        for ax, (metric, label) in zip(pair, labels.items(), strict=True):
+            for i, name in enumerate(table["controller"].unique()):
+                own = table[table["controller"] == name]
+                draw(ax, own, key, metric, line_style(i) | {"label": plain(name)})
+            if draw is _spread:
+                ax.set(xlabel=label, ylabel="runs at or below (%)", ylim=(0, 101))
+            else:
+                ax.set(xlabel=plain(key if key in keys else f"factor on {key}"), ylabel=label)
+            fit_scale(ax, "x" if draw is _spread else "y", table[metric])
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+    return figure
+
+
+def _against_key(ax: Any, own: Any, key: str, metric: str, style: dict[str, Any]) -> None:
+    """The median, with a band for the runs and the other keys."""
+    numeric = own[key].dtype.kind in "if"
+    groups = own.groupby(key, sort=numeric)[metric]
+    middle = groups.median()
+    x = middle.index.to_numpy() if numeric else np.arange(len(middle))
+    ax.plot(x, middle, marker="o", markersize=4, **style)
+    ax.fill_between(x, groups.quantile(0.05), groups.quantile(0.95), color=style["color"], alpha=0.15, linewidth=0)
+    if numeric:
+        fit_scale(ax, "x", x)
+    else:
+        ax.set_xticks(x, [plain(cell_text(value)[:30]) for value in middle.index], rotation=20, ha="right")
+
+
+def _spread(ax: Any, own: Any, _: str, metric: str, style: dict[str, Any]) -> None:
+    """Failed runs count, so a curve with failures ends below 100 %."""
+    values = np.sort(own[metric].dropna())
+    ax.step(values, 100 * np.arange(1, len(values) + 1) / len(own), where="post", **style)
+
+
+def _dots(ax: Any, own: Any, key: str, metric: str, style: dict[str, Any]) -> None:
+    ax.plot(own[key][:MOST_DOTS], own[metric][:MOST_DOTS], ".", color=style["color"], markersize=3, alpha=0.6)
+
+
+def report(result: "Sweep") -> Page:
+    cases, table = result._cases, result.table
+    parts = [f"{len(values)} values of {key}" for key, values in cases.grid.items()]
+    parts += [f"{cases.runs:,} Monte Carlo runs with seed {cases.seed}"] * bool(cases.runs)
+    page = Page(f"Sweep: {result._study.title}", f"{len(cases):,} cases: {' × '.join(parts)}.")
+    page.finding(result.finding)
+    page.notes(result.notes)
+    if table["total_iae"].notna().any():
+        page.heading("Error and movement")
+        if cases.grid:
+            page.text("Lines are medians. Bands hold 90 % of the cases, over the runs and the other keys of the grid.")
+        page.figure(result.plot(), "Total error and movement of each controller over the cases")
+    page.heading("Summary")
+    if cases.runs:
+        page.text("total_iae and movement are medians over the runs that finished.")
+    add_frame(page, result.summary[:MOST_ROWS])
+    if len(result.summary) > MOST_ROWS:
+        page.text(f"These are the first {MOST_ROWS} of {len(result.summary):,} rows. summary.csv holds all.")
+    if cases.errors:
+        page.heading("What was drawn")
+        page.text("Each factor is uniform in its range, and multiplies the plant's value. The model stays nominal.")
+        page.table(["factor", "from", "to"], [(name, 1 - error, 1 + error) for name, error in cases.errors.items()])
+    if len(failed := table[table["failure"] != ""]):
+        page.heading("Failures")
+        page.text(f"The first {min(len(failed), 20)} of {len(failed):,}. cases.csv holds all.")
+        add_frame(page, failed[["case", *cases.grid, "controller", "failure"]][:20])
+    return page

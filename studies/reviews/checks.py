@@ -1,0 +1,190 @@
+"""The checks of a review. Each says what it found and, if that is doubtful, what to change."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...controllers import LDMC, PID
+from ...controllers.rules import relative_gains
+from ...framework.models.step_response import StepResponse
+from ...framework.signals import Array, names, scales
+from ...framework.simulation.move import Goals
+from ...framework.simulation.scenario import Scenario
+from .law import step_model
+from .margins import WELL_DAMPED, Margins
+from .points import demands, out_of_reach
+
+LEVELS = ("problem", "warning", "ok")
+
+
+class Check(NamedTuple):
+    topic: str
+    level: str
+    finding: str
+    remedy: str = ""
+
+
+def listed(items: list[str], most: int = 4) -> str:
+    items = items[:most] + [f"{len(items) - most} more"] * (len(items) > most)
+    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
+
+
+def truncation(controller: Any, whole: StepResponse) -> Check:
+    """`whole` is the model before `model_horizon` cut it."""
+    model, n = step_model(controller), len(controller.inputs)
+    length = max(whole.model_horizon, model.model_horizon) + 1
+    used, full = model.extended(length)[:, :, :n], whole.extended(length)[:, :, :n]
+    size = np.abs(full).max(axis=0) + 1e-300
+    lost = np.abs(used - full).max(axis=0) / size
+    at = np.unravel_index(lost.argmax(), lost.shape)
+    if lost[at] > 0.01:
+        line = whole.gains[:, :n] + whole.slopes[:, :n] * np.arange(length + 1)[:, None, None] * whole.dt
+        enough = np.flatnonzero((np.abs(full - line) > 1e-3 * size).any(axis=(1, 2))).max(initial=0) + 1
+        text = f"{model._pair(*at)} is cut {100 * lost[at]:.0f} % short of its end, which gives a bump after each move."
+        level = "problem" if lost[at] > 0.1 else "warning"
+        return Check("truncation", level, text, f"Raise model_horizon to {enough}, or leave it out.")
+    # A table can itself end too early: over its last tenth it is then still on the move.
+    tail = max(whole.model_horizon // 10, 1)
+    moving = np.abs(whole.curves[-1] - whole.curves[-1 - tail] - whole.slopes * tail * whole.dt)[:, :n] / size
+    if whole.model_horizon > 5 and moving.max() > 0.03:
+        at = np.unravel_index(moving.argmax(), moving.shape)
+        text = f"{model._pair(*at)} still moves by {100 * moving[at]:.0f} % over the last tenth of its coefficients."
+        return Check("truncation", "warning", text, "Get a longer step response, or call the output integrating.")
+    return Check("truncation", "ok", f"Every curve has settled within its {model.model_horizon} coefficients.")
+
+
+def horizons(controller: Any) -> Iterator[Check]:
+    """Against the dead time and the inverse response of the pairs that matter to each controlled output."""
+    tuning, model = controller._law.tuning, step_model(controller)
+    response, last_move = tuning.response, int(tuning.times.max())
+    curves = response.curves * scales(controller.inputs)
+    peak = np.abs(curves).max(axis=0)
+    matters = (peak > 0.1 * peak.max(axis=1, keepdims=True)) & tuning.output_weights.any(axis=0)[:, None]
+    forward = curves * np.sign(curves[-1]) * (np.abs(curves[-1]) > 0.1 * peak)
+    backward = forward < -0.02 * peak
+    turns = np.where(backward.any(axis=0), len(curves) - backward[::-1].argmax(axis=0), 0)
+    half, own = response.rise(0.5), tuning.horizons[:, None]
+    enough = np.maximum(response.rise(0.632), np.maximum(2 * turns, response.first + last_move + 1))
+    # Until the forward part outweighs the inverse one, a held move seems to act the wrong way.
+    misled = np.take_along_axis(forward.cumsum(axis=0), np.minimum(own, len(curves) - 1)[None] + 0 * turns, 0)[0] <= 0
+    tests = [
+        ("dead time", "problem", own < response.first, "ends inside the dead time of"),
+        ("inverse response", "problem", (turns > 0) & misled, "sees mostly the inverse response of"),
+        ("inverse response", "warning", (turns > 0) & (own < 1.5 * turns), "ends soon after the inverse response of"),
+        ("dead time", "warning", own < response.first + last_move, "ends before the last move has any effect on"),
+        ("horizon", "warning", 4 * (own - response.first + 1) < half - response.first, "sees only the very start of"),
+    ]
+    told = ~matters
+    for topic, level, failed, text in tests:
+        if (failed := failed & ~told).any():
+            pairs = listed([model._pair(i, j) for i, j in np.argwhere(failed)])
+            remedy = f"Raise prediction_horizon to {enough[failed].max()} or more, or raise dt."
+            yield Check(topic, level, f"prediction_horizon {text} {pairs}.", remedy)
+            told = told | failed
+    if matters.any() and not (told & matters).any():
+        inverse = f", and of {turns[matters].max()} with the inverse response" * bool(turns[matters].any())
+        longest = response.first[matters].max() - 1
+        text = (
+            f"prediction_horizon ({tuning.horizon}) reaches well past the longest wait, of {longest} samples{inverse}."
+        )
+        yield Check("horizon", "ok", text)
+
+
+def dynamic_matrix(controller: Any) -> Iterator[Check]:
+    if isinstance(controller, LDMC):
+        return
+    cost = controller._law.planner.program.cost
+    values = np.linalg.svd(cost, compute_uv=False) if len(cost) >= cost.shape[1] else np.array([1.0, 0.0])
+    condition = (values[0] / values[-1]) ** 2 if values[-1] > 1e-8 * values[0] else np.inf
+    size = f"a condition number of {condition:.3g}" if np.isfinite(condition) else "no inverse"
+    text = f"The dynamic matrix with its move weights, AᵀΓA + Λ, has {size}"
+    if condition < 1e5:
+        yield Check("dynamic matrix", "ok", f"{text}.")
+    else:
+        text += ": some combinations of moves are nearly free, so noise and model error give large moves."
+        yield Check("dynamic matrix", "warning", text, "Raise move_weights, lower control_horizon, or use move_blocks.")
+
+
+def interaction(model: StepResponse, controller: Any) -> Iterator[Check]:
+    """The conditioning of the steady-state gains, and the relative gains."""
+    rows = [i for i, y in enumerate(model.outputs) if controller.goals.weights.get(y.name)]
+    loops = controller.tuning["loops"] if isinstance(controller, PID) else {}
+    columns = [j for j, u in enumerate(model.inputs) if not loops or u.name in loops.values()]
+    outputs, inputs = [model.outputs[i].name for i in rows], [model.inputs[j].name for j in columns]
+    if len(rows) > len(columns):
+        text = f"There are more outputs with setpoints ({len(rows)}) than inputs ({len(columns)}), so offsets remain."
+        yield Check("gain matrix", "warning", text, "Give some outputs a zone or a weight of 0, or add an input.")
+    if min(len(rows), len(columns)) < 2:
+        return
+    gains = np.where(model.slopes.any(axis=1, keepdims=True), model.slopes, model.gains)[np.ix_(rows, columns)]
+    left, values, _ = np.linalg.svd(_balanced(gains), full_matrices=False)
+    condition = values[0] / values[-1] if values[-1] > 1e-10 * values[0] else np.inf
+    text = f"The gain matrix, with rows and columns scaled alike, has a condition number of {condition:.3g}"
+    if condition < 50:
+        yield Check("gain matrix", "ok", f"{text}.")
+    else:
+        weak = [
+            name
+            for name, part in zip(outputs, np.abs(left[:, -1]), strict=True)
+            if part > 0.5 * np.abs(left[:, -1]).max()
+        ]
+        text += f": the inputs can hardly set {listed(weak)}{' apart' * (len(weak) > 1)}."
+        remedy = f"Give {weak[-1]} a zone or a weight of 0, or add an input that acts on it."
+        yield Check("gain matrix", "problem" if condition > 1e3 else "warning", text, remedy)
+    relative = relative_gains(model, rows, columns)
+    paired = {f"{u}->{y}": relative[outputs.index(y), inputs.index(u)] for y, u in loops.items()}
+    if wrong := [f"{pair} ({value:.3g})" for pair, value in paired.items() if value <= 0]:
+        text = f"The relative gain of {listed(wrong)} isn't positive: the other loops turn its sign."
+        yield Check("relative gains", "problem", text, "Choose other loops, or use QDMC.")
+    elif poor := [f"{pair} ({value:.3g})" for pair, value in paired.items() if not 0.5 <= value <= 5]:
+        text = f"The relative gain of {listed(poor)} is far from 1, so the loops fight each other."
+        yield Check("relative gains", "warning", text, "Choose other loops, or use QDMC.")
+    elif (largest := np.abs(relative).max()) > 10:
+        i, j = np.unravel_index(np.abs(relative).argmax(), relative.shape)
+        text = f"{inputs[j]}->{outputs[i]} has a relative gain of {relative[i, j]:.3g}"
+        text += f": an error of {100 / largest:.2g} % in that one gain makes the plant singular."
+        yield Check("relative gains", "warning", text, f"Raise move_weights, or give {outputs[i]} a zone.")
+    else:
+        yield Check("relative gains", "ok", f"The largest relative gain is {largest:.3g}.")
+
+
+def _balanced(gains: Array) -> Array:
+    """Rows and columns of like size, so that the units don't matter."""
+    for axis in (1, 0) * 30:
+        norms = np.linalg.norm(gains, axis=axis, keepdims=True)
+        gains = gains / np.where(norms > 0, norms, 1)
+    return gains
+
+
+def reach(plant: Any, dt: float, scenario: Scenario, goals: Goals) -> Iterator[Check]:
+    failures = []
+    for time, values in demands(scenario):
+        missed, limits = out_of_reach(plant, dt, values, goals)
+        if missed:
+            inputs = [name for name in limits if name in names(plant.inputs)]
+            wider = [f"{key} of {listed(own)}" for key, own in
+                     (("input_limits", inputs), ("output_limits", limits[len(inputs) :])) if own]  # fmt: skip
+            remedy = f"Widen {' or '.join(wider)}, or change" if wider else "No limit is in the way: change"
+            text = f"From time {time:g} on, the setpoints are out of reach: at best, {listed(missed)}."
+            failures.append(Check("reach", "problem", text, f"{remedy} the setpoints."))
+    if len(failures) > 5:
+        failures[5:] = [failures[5]._replace(finding=f"The same holds at {len(failures) - 5} later times.")]
+    yield from failures or [Check("reach", "ok", "Every setpoint of the scenario can be held inside the limits.")]
+
+
+def stability(found: Margins, against: str, controller: Any, time_unit: str) -> Check:
+    calmer = "Lower proportional_gains or raise integral_times" if isinstance(controller, PID) else "Raise move_weights"
+    other = "" if against == "model" else ", bring the model closer to this plant"
+    remedy = f"{calmer}{other}, or let `dmckit tune` choose."
+    where = f"Against the {against}" if against in ("model", "plant") else f"At {against}"
+    where = "Against the other plant" if against == "other plant" else where
+    if not found.stable:
+        longer = "" if isinstance(controller, PID) else " Check the signs of the gains, and prediction_horizon, too."
+        return Check("margins", "problem", f"{where}, the unconstrained loop is unstable.", remedy + longer)
+    delay = f"{found.delay_margin:.3g} {time_unit}".strip()
+    text = f"{where}, the peak sensitivity is {found.peak_sensitivity:.3g}, the gain margin {found.gain_margin:.3g}"
+    text += f" and the delay margin {delay}"
+    if found.peak_sensitivity > WELL_DAMPED:
+        return Check("margins", "warning", f"{text}: a small error of the model makes the loop ring.", remedy)
+    return Check("margins", "ok", f"{text}.")

@@ -1,0 +1,170 @@
+"""`review`: all checks of each controller of a study."""
+
+import warnings
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...controllers import PID, Schedule
+from ...controllers.linear.dmc import Linear
+from ...framework.checks import InputError, ModelWarning
+from ...framework.files import FilePath, write_csv
+from ...framework.models.plant import Plant
+from ...framework.models.step_response import StepResponse
+from ...framework.simulation.loop import Progress
+from ..files.study import Study
+from ..given import Result, check_study
+from ..output import output_folder
+from . import checks
+from .checks import LEVELS, Check
+from .law import NoLinearLaw, linear_law, on_step_response
+from .margins import Margins, margins
+from .points import visited
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+FIGURES = ("stable", "peak_sensitivity", "gain_margin", "lower_gain_margin", "delay_margin")
+
+
+class Review(Result):
+    """The result of `review`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each check: `controller`, `topic`, `level` ("problem", "warning" or "ok"), `finding` and `remedy`.
+    margins : DataFrame
+        A row for each controller and each plant that it was set `against`: `stable`, `peak_sensitivity`,
+        `gain_margin` and `lower_gain_margin` (factors), `delay_margin` (in the time unit) and `largest_pole`.
+    poles : dict of (controller, against) to array
+        The closed-loop poles in the z-plane, slowest first. A loop of over 1,500 states has none.
+    finding, notes : list of str
+    """
+
+    def __init__(
+        self, study: Study, rows: list[tuple[str, ...]], found: dict[tuple[str, str], Margins], notes: list[str]
+    ) -> None:
+        import pandas as pd
+
+        self._study, self._margins, self.notes = study, found, notes
+        rows = sorted(rows, key=lambda row: LEVELS.index(row[2]))
+        self.table = pd.DataFrame(rows, columns=["controller", *Check._fields])
+        self.poles = {key: own.poles for key, own in found.items() if own.poles is not None}
+        largest = {key: np.abs(poles).max(initial=0) for key, poles in self.poles.items()}
+        figures = [
+            (*key, *(getattr(own, name) for name in FIGURES), largest.get(key, np.nan)) for key, own in found.items()
+        ]
+        self.margins = pd.DataFrame(figures, columns=["controller", "against", *FIGURES, "largest_pole"])
+
+    @property
+    def finding(self) -> list[str]:
+        """A sentence for each controller."""
+        sentences = []
+        for name in self._study.controllers:
+            own, parts = self.table[self.table["controller"] == name], []
+            for level in LEVELS[:2]:
+                if topics := list(own[own["level"] == level]["topic"]):
+                    number = f"{len(topics)} {level}{'s' * (len(topics) > 1)}"
+                    parts.append(f"{number} ({', '.join(dict.fromkeys(topics))})")
+            passed = f"passes all {len(own)} checks" if len(own) > 1 else "passes the only check that applies"
+            sentences.append(f"{name} has {' and '.join(parts)}." if parts else f"{name} {passed}.")
+        return sentences
+
+    def plot(self) -> "Figure":
+        """The sensitivity over frequency, and the closed-loop poles, of each controller."""
+        from ..reports.review import plot_review
+
+        return plot_review(self)
+
+    def save(self, folder: FilePath) -> None:
+        """Write `checks.csv`, `margins.csv` and `report.html`. A failure leaves older files whole."""
+        from ..reports.review import report
+
+        with output_folder(folder) as scratch:
+            write_csv(scratch / "checks.csv", self.table)
+            write_csv(scratch / "margins.csv", self.margins)
+            report(self).save(scratch / "report.html")
+
+    def _shown(self) -> "pd.DataFrame":
+        return self.table[self.table["level"] != "ok"]
+
+
+def review(study: Study, *, against: Plant | StepResponse | None = None, progress: Progress | None = None) -> Review:
+    """Check the design of each controller of a study, without a simulation.
+
+    The margins are those of the law away from its limits. They are computed against the controllers' model, against
+    the plant if that differs, and for a nonlinear plant at each steady state of the scenario.
+
+    Parameters
+    ----------
+    study : Study
+    against : Plant or StepResponse, optional
+        One more plant to compute the margins against, such as `study.plant.adjusted(gain=1.5)`.
+    progress : callable, optional
+        Called with a controller's name, the controllers done and the controllers in all.
+
+    Examples
+    --------
+    >>> from dmckit.studies import load_study
+    >>> bool(review(load_study("furnace")).margins["stable"].all())
+    True
+    """
+    check_study(study)
+    if against is not None and not isinstance(against, Plant | StepResponse):
+        raise InputError(f"against must be a Plant or a StepResponse, not {against!r}.")
+    rows: list[tuple[str, ...]] = []
+    found: dict[tuple[str, str], Margins] = {}
+    notes = list(study.notes)
+    for done, (name, controller) in enumerate(study.controllers.items()):
+        if progress:
+            progress(name, done, len(study.controllers))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ModelWarning)  # truncation has its own check
+            own = list(_design_checks(study, name, notes))
+            for label, loop in _margins(study, name, against, notes):
+                found[name, label] = loop
+                own.append(checks.stability(loop, label, controller, study.plant.time_unit))
+        rows += [(name, *check) for check in own]
+    return Review(study, rows, found, notes)
+
+
+def _design_checks(study: Study, name: str, notes: list[str]) -> Iterator[Check]:
+    controller: Any = study.controllers[name]
+    try:
+        yield from checks.reach(study.plant, controller.dt, study.scenario, controller.goals)
+        whole = study.model.step_response(controller.dt) if isinstance(study.model, Plant) else study.model
+    except InputError as error:
+        notes.append(f"{name}: the checks that need step responses were left out. {error}")
+        return
+    yield from checks.interaction(whole, controller)
+    if isinstance(controller, PID) or getattr(controller, "mpc", None) is not None:
+        return
+    linear = on_step_response(controller)
+    if isinstance(controller, Linear):
+        tested = "step_size" in study.data.get("tuning", {}) | study.data["controllers"][name]
+        yield checks.truncation(linear, linear.model if tested else whole.resampled(controller.dt))
+    yield from checks.horizons(linear)
+    yield from checks.dynamic_matrix(linear)
+
+
+def _margins(study: Study, name: str, against: Any, notes: list[str]) -> Iterator[tuple[str, Margins]]:
+    controller: Any = study.controllers[name]
+    plants = {"model": study.model} | ({} if study.plant is study.model else {"plant": study.plant})
+    plants |= {} if against is None else {"other plant": against}
+    if isinstance(controller, PID | Linear) and not isinstance(controller.model, Schedule):
+        plants |= visited(study.plant, study.scenario, controller.goals)  # the others' law changes with the point
+    try:
+        law = linear_law(controller)
+    except InputError as error:
+        notes.append(f"{name} has no margins: {error}. Use `dmckit sweep` to see how much error it stands.")
+        return
+    if getattr(controller, "prices", None) or getattr(controller, "quadratic_prices", None):
+        notes.append(f"The margins of {name} hold for fixed targets: its economic layer is left out.")
+    for label, plant in plants.items():
+        try:
+            yield label, margins(law, plant)
+        except NoLinearLaw as error:
+            notes.append(f"{name} has no margins ({label}): {error}.")

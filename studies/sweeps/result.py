@@ -1,0 +1,93 @@
+"""The result of a sweep."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from ...framework.files import FilePath, write_csv
+from ..files.study import Study
+from ..given import Result
+from ..output import output_folder
+from ..reports.page import cell_text
+from .cases import Cases
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+class Sweep(Result):
+    """The result of `sweep`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each case and controller: the case's settings and factors, `failure` (the reason, or ""), and the
+        metrics, such as `total_iae`, `movement` and `iae.OUTPUT`.
+    summary : DataFrame
+        A row for each point of the grid and controller, with the failures and the spread of error and movement.
+    finding, notes : list of str
+    """
+
+    def __init__(self, study: Study, cases: Cases, table: "pd.DataFrame", notes: list[str]) -> None:
+        self._study, self._cases, self.table, self.notes = study, cases, table, notes
+
+    @cached_property
+    def summary(self) -> "pd.DataFrame":
+        groups = self.table.groupby([*self._cases.grid, "controller"], sort=False)
+        errors = groups["total_iae"]
+        summary = (groups.size() - errors.count()).to_frame("failures")
+        if not self._cases.runs:
+            return summary.assign(total_iae=errors.median(), movement=groups["movement"].median()).reset_index()
+        spread = {"total_iae 5 %": errors.quantile(0.05), "total_iae": errors.median()}
+        spread |= {"total_iae 95 %": errors.quantile(0.95), "total_iae worst": errors.max()}
+        return summary.assign(**spread, movement=groups["movement"].median()).reset_index()
+
+    @property
+    def finding(self) -> list[str]:
+        """A few sentences on what the numbers show."""
+        sentences = []
+        for name, own in self.summary.dropna().groupby("controller", sort=False):
+            best = own.sort_values(["failures", "total_iae"]).iloc[0]
+            where = ", ".join(f"{key} = {cell_text(best[key])}" for key in self._cases.grid)
+            text = f"{name} does best at {where}, with" if where else f"{name} has"
+            text += f" a {'median ' * bool(self._cases.runs)}total error (weighted IAE) of {best['total_iae']:.4g}"
+            if self._cases.runs:
+                text += f"; 90 % of its runs lie between {best['total_iae 5 %']:.4g} and {best['total_iae 95 %']:.4g}"
+                text += f", and the worst has {best['total_iae worst']:.4g}"
+            sentences.append(text + ".")
+        if strongest := self._strongest_factor():
+            sentences.append(f"The error depends most on {strongest}.")
+        for name, own in self.table.groupby("controller", sort=False):
+            if len(failed := own[own["failure"] != ""]):
+                first = f"case {failed['case'].iloc[0]}: {failed['failure'].iloc[0]}"
+                sentences.append(f"{name} failed in {len(failed):,} of {len(own):,} cases, first in {first}")
+            if unsolved := int((own["failed_steps"] > 0).sum()):
+                sentences.append(f"{name} failed to solve some steps in {unsolved:,} of {len(own):,} cases.")
+        return sentences
+
+    def _strongest_factor(self) -> str:
+        """By rank correlation, if that is more than chance would give."""
+        whole, cases = self.table.dropna(subset="total_iae"), self._cases
+        ranks = whole.groupby([*cases.grid, "controller"])["total_iae"].rank(pct=True)
+        if not cases.errors or ranks.nunique() < 2 or whole["run"].nunique() < 2:
+            return ""
+        strength = whole[list(cases.errors)].corrwith(ranks).abs()
+        return str(strength.idxmax()) if strength.max() > 3 / cases.runs**0.5 else ""
+
+    def plot(self) -> "Figure":
+        """Total error and movement against each key of the grid, and their spread over the runs."""
+        from ..reports.sweep import plot_sweep
+
+        return plot_sweep(self)
+
+    def save(self, folder: FilePath) -> None:
+        """Write `cases.csv`, `summary.csv` and `report.html`. A failure leaves older files whole."""
+        from ..reports.sweep import report
+
+        with output_folder(folder) as scratch:
+            write_csv(scratch / "cases.csv", self.table)
+            write_csv(scratch / "summary.csv", self.summary)
+            report(self).save(scratch / "report.html")
+
+    def _shown(self) -> Any:
+        return self.summary

@@ -1,0 +1,1 @@
+"""Tuning, and the verdict on linear against nonlinear control, which compares tuned controllers."""

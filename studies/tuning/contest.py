@@ -1,0 +1,138 @@
+"""Controllers side by side on one scenario, each tuned to the same movement."""
+
+import math
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...framework.checks import InputError
+from ...framework.simulation.finding import TIE
+from ..files.controllers import keys_of
+from ..files.study import Study
+from ..sweeps.cases import DEFAULT_ERROR
+from .ladder import Ladder, Match
+from .robustness import Robustness
+from .trials import Rig
+
+WORTHWHILE = 10.0  # per cent less error that is taken to pay for a nonlinear model
+PAYS, SMALL, NOISE, WORSE, FAILS = "pays", "small gain", "within the noise", "worse", "fails"
+
+
+class Trio(NamedTuple):
+    """The names of three controllers with the same settings."""
+
+    linear: str
+    udmc: str
+    nmpc: str
+
+
+def with_trio(study: Study) -> tuple[Study, Trio, list[str]]:
+    """The study with a QDMC, a UDMC and an NMPC that have the settings of its first predictive controller."""
+    from ...controllers import NMPC, QDMC, UDMC
+
+    tables, order = study.data["controllers"], ["qdmc", "dmc", "udmc", "nmpc", "do-mpc"]
+    able = [name for name, own in tables.items() if own["type"] in order and "mpc" not in own]
+    able.sort(key=lambda name: ("schedule" in tables[name], order.index(tables[name]["type"])))
+    shared = [key for key in keys_of(QDMC) if key in keys_of(UDMC)]
+    own = {key: value for key, value in tables[able[0]].items() if key in (*shared, "dt")} if able else {}
+    if able and tables[able[0]]["type"] in order[3:]:
+        own.pop("noise_ratio", None)  # the estimator's, which means something else
+    estimator = next((table for table in tables.values() if table["type"] == "nmpc"), {})
+    wanted = {
+        "QDMC": {"type": "qdmc", **own},
+        "UDMC": {"type": "udmc", **own},
+        "NMPC": {"type": "nmpc"}
+        | {key: value for key, value in own.items() if key in (*keys_of(NMPC), "dt") and key != "noise_ratio"}
+        | {key: estimator[key] for key in ("estimate", "noise_ratio") if key in estimator},
+    }
+    # What only one of the pair could use would not be fair to the other, so it goes to the study's own controllers.
+    common = study.data.get("tuning", {})
+    unshared = {key: value for key, value in common.items() if (key in keys_of(QDMC)) != (key in keys_of(UDMC))}
+    tables = {
+        name: {key: value for key, value in unshared.items() if key in keys_of(type(study.controllers[name]))} | table
+        for name, table in tables.items()
+    }
+    left_out = [key for key in tables[able[0]] if key not in (*shared, "dt", "type")] if able else list(unshared)
+    names = []
+    for name, table in wanted.items():
+        name = next(
+            (other for other in tables if tables[other] == table), f"{name} (verdict)" if name in tables else name
+        )
+        tables[name] = table
+        names.append(name)
+    tuning = {key: value for key, value in common.items() if key not in unshared}
+    notes = [f"{names[0]} and {names[1]} leave out what only one could use: {', '.join(left_out)}."] * bool(left_out)
+    return Study(study.data | {"tuning": tuning, "controllers": tables}, study.folder, study.name), Trio(*names), notes
+
+
+def horizons_of(controller: Any) -> dict[str, Any]:
+    return {key: max(controller.tuning[key].values()) for key in ("prediction_horizon", "control_horizon")}
+
+
+def other_horizons(controller: Any) -> list[dict[str, Any]]:
+    """Half and twice the prediction horizon past the dead time, and fewer and more moves."""
+    horizon, moves = horizons_of(controller).values()
+    wait = min(int(controller._law.tuning.response.first.max()), horizon)
+    ahead = [wait + (horizon - wait) // 2, 2 * horizon - wait]
+    changes: list[dict[str, Any]] = [{"prediction_horizon": own} for own in ahead if moves <= own != horizon]
+    return changes + [
+        {"control_horizon": own, "move_blocks": None} for own in (1, 2 * moves) if moves != own <= horizon
+    ]
+
+
+class Contest:
+    """Sets the movement by the best-tuned `controller`: the one with the least error that is still well damped."""
+
+    def __init__(self, rig: Rig, name: str, controller: Any, vary_horizons: bool = True) -> None:
+        self._rig, self.note = rig, ""
+        self._ladders = self._ladders_of(name, controller, [{}, *(other_horizons(controller) if vary_horizons else ())])
+        robustness = Robustness(rig, name, controller, DEFAULT_ERROR, DEFAULT_ERROR)
+        bests = {ladder: found for ladder in self._ladders if (found := ladder.best(robustness))}
+        if not bests:
+            bests = {ladder: found for ladder in self._ladders if (found := ladder.best(None))}
+            self.note = f"{name} is not well damped with any tuning." if bests else f"{name} fails with any tuning."
+        tuned = _least(list(bests.values()))
+        self.movement = math.nan if tuned is None else tuned.trial.movement
+        starts = {ladder: found.rung for ladder, found in bests.items()}
+        self.linear = _least([tuned, *(ladder.within(self.movement, rung) for ladder, rung in starts.items())])
+
+    def _ladders_of(self, name: str, controller: Any, changes: list[dict[str, Any]]) -> dict[Ladder, dict[str, Any]]:
+        ladders = {}
+        for change in changes:
+            with suppress(InputError):  # these horizons don't go with the other settings
+                ladders[Ladder(self._rig, name, controller.replace(**change) if change else controller)] = change
+        return ladders
+
+    def enter(self, name: str, controller: Any, like: Match | None = None, both: bool = False) -> Match | None:
+        """A controller at the same movement, with the horizons of `like` or its own, or with the better of `both`."""
+        change = {} if like is None else self._ladders[like.ladder]
+        ladders = self._ladders_of(name, controller, [change, *[{}] * (both and bool(change))])
+        self._ladders |= ladders
+        if self.linear is None:  # there is no movement to match: all that counts is whether it finishes
+            return _least([Match(ladder, 0, ladder[0]) for ladder in ladders if not ladder[0].failure])
+        return _least([ladder.within(self.movement, 0 if like is None else like.rung) for ladder in ladders])
+
+
+def _least(matches: list[Match | None]) -> Match | None:
+    return min(filter(None, matches), key=lambda match: match.trial.error, default=None)
+
+
+def against(base: Match | None, match: Match | None) -> dict[str, Any]:
+    """The `gain` in per cent of the base's error, the `noise` that it must exceed, and the `cost` in computing time."""
+    if match is None or base is None:
+        return {"gain": math.nan, "noise": math.nan, "cost": math.nan, "verdict": FAILS if match is None else PAYS}
+    gains = (base.trial.errors - match.trial.errors) / (base.trial.error or 1.0)
+    spread = 0.0
+    if len(gains) > 1:
+        from scipy.stats import t
+
+        spread = t.ppf(0.975, len(gains) - 1) * gains.std(ddof=1) / np.sqrt(len(gains))
+    gain, noise = 100 * float(gains.mean()), 100 * float(max(TIE, spread + base.doubt + match.doubt))
+    verdict = NOISE if abs(gain) <= noise else WORSE if gain < 0 else PAYS if gain >= WORTHWHILE else SMALL
+    return {
+        "gain": gain,
+        "noise": noise,
+        "cost": match.trial.step_seconds / base.trial.step_seconds,
+        "verdict": verdict,
+    }

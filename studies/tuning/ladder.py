@@ -1,0 +1,94 @@
+"""One controller's curve of error against movement, run only where it is needed."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ...framework.checks import InputError
+from .robustness import Robustness
+from .trials import Rig, Trial, calmer
+
+LAST = 12  # rungs on either side of the controller as it is given
+
+
+@dataclass(frozen=True)
+class Match:
+    """The least error within a given movement. `doubt` is the share of it that comes from interpolation."""
+
+    ladder: "Ladder"
+    rung: float
+    trial: Trial
+    doubt: float = 0.0
+
+
+class Ladder:
+    """Each rung has √10 times the move weights of the one below."""
+
+    def __init__(self, rig: Rig, name: str, controller: Any) -> None:
+        self._rig, self._name, self.controller = rig, name, controller
+        self._trials: dict[float, Trial] = {}
+
+    def _built(self, rung: float) -> Any:
+        return calmer(self.controller, 10 ** (rung / 2))
+
+    def __getitem__(self, rung: float) -> Trial:
+        if rung not in self._trials:
+            try:
+                self._trials[rung] = self._rig.run(self._name, self._built(rung))
+            except InputError as error:
+                self._trials[rung] = Trial.failed(str(error))
+        return self._trials[rung]
+
+    def _downhill(self, rung: int) -> int:
+        """Calmer, for as long as that lowers the error too."""
+        while rung < LAST and (self[rung].failure or self[rung + 1].error < self[rung].error):
+            rung += 1
+        return rung
+
+    def best(self, robustness: Robustness | None) -> Match | None:
+        """The rung with the least error, of those that are well damped if there is a `robustness` to say."""
+        if robustness is None:
+            rung = min(range(-4, LAST + 1), key=lambda k: math.inf if self[k].failure else self[k].error)
+        else:
+            rung = next((k for k in range(LAST + 1) if robustness.holds(self._built(k))), LAST + 1)
+            while -LAST < rung <= 0 and self._gains(rung - 1, rung) and robustness.holds(self._built(rung - 1)):
+                rung -= 1
+            if rung > LAST:
+                return None
+            rung = self._downhill(rung)
+        return None if self[rung].failure else Match(self, rung, self[rung])
+
+    def _gains(self, livelier: int, rung: int) -> bool:
+        return self[livelier].error < (1 - 1e-4) * self[rung].error
+
+    def within(self, movement: float, near: float = 0) -> Match | None:
+        """The least error with no more than this movement, searched from the rung `near`."""
+        most, rung = movement * (1 + 1e-6), math.ceil(near)
+        while not self[rung].movement <= most:
+            if (rung := rung + 1) > LAST:
+                return None
+        while rung > -LAST and self[rung - 1].movement <= most and self._gains(rung - 1, rung):
+            rung -= 1
+        if not self._gains(rung - 1, rung):
+            rung = self._downhill(rung)
+        if self[rung].movement >= movement * (1 - 1e-6) or not self._gains(rung - 1, rung):
+            return Match(self, rung, self[rung])
+        return (
+            self._between(rung, rung - 1, movement) if self[rung - 1].movement > most else Match(self, rung, self[rung])
+        )
+
+    def _between(self, calm: float, lively: float, movement: float) -> Match:
+        """Close in with real runs, and interpolate over what is left, on logarithmic scales."""
+        for runs in range(4):
+            low, high = self[calm], self[lively]
+            share = math.log(movement / low.movement) / math.log(high.movement / low.movement)
+            rung, errors = calm + share * (lively - calm), low.errors ** (1 - share) * high.errors**share
+            doubt = min(share, 1 - share) * abs(math.log(low.error / high.error))
+            if doubt < 0.01 or runs == 3:
+                break
+            if self[rung].failure:
+                return Match(self, calm, low)
+            calm, lively = (rung, lively) if self[rung].movement <= movement else (calm, rung)
+        if low.error < errors.mean():
+            return Match(self, calm, low)
+        return Match(self, rung, replace(low, errors=errors, movement=movement), doubt)

@@ -1,0 +1,90 @@
+"""Whether a loop stays stable and well damped when the plant's gains and dead times are off."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...controllers import PID, Schedule
+from ...controllers.linear.dmc import Linear
+from ...framework.checks import InputError
+from ...framework.models.plant import Plant
+from ...framework.signals import Array, names
+from ..reviews.law import LinearLaw, NoLinearLaw, linear_law
+from ..reviews.loop import Frequencies, Loop, plant_curves
+from ..reviews.margins import WELL_DAMPED
+from ..reviews.points import is_nonlinear, visited
+from .trials import Rig
+
+MOST_RINGING = 1.5  # each swing of a ringing input that is a fifth of the one before adds half to its movement
+
+
+class Robustness:
+    """For controllers with the type, the signals and the sample time of this one."""
+
+    def __init__(self, rig: Rig, name: str, controller: Any, gain_error: float, delay_error: float) -> None:
+        self._rig, self._name, self._gain_error, self._inputs = rig, name, gain_error, names(controller.inputs)
+        plant, dt = rig.plant, controller.dt
+        longest = float((plant.equations if isinstance(plant, Plant) else plant).delays.max())
+        # Even a plant without dead time answers a little later than its model.
+        longer = {"delay": 1 + delay_error} if longest * delay_error >= dt / 2 else {"extra_delay": dt / 2}
+        self._delays = [longer, {"delay": 1 - delay_error} if longest else {}] if delay_error else [{}]
+        fixed = isinstance(controller, PID | Linear) and not isinstance(controller.model, Schedule)
+        self._plants: list[tuple[Array, list[Array]]] = []
+        with suppress(NoLinearLaw):
+            law = linear_law(controller)
+            self._frequencies = Frequencies(plant_curves(plant, law))
+            self._add(plant, law, every_corner=True)
+            for local in visited(plant, rig.scenario, controller.goals).values() if fixed else ():
+                self._add(local, law, every_corner=False)
+        self.analysed = bool(self._plants)
+        self.simulated = not self.analysed or (is_nonlinear(plant) and not fixed)
+
+    def _add(self, plant: Any, law: LinearLaw, every_corner: bool) -> None:
+        n = len(law.inputs)
+        signs = [np.ones(n), -np.ones(n)]
+        if every_corner:
+            turns = (-1.0) ** np.arange(n)
+            signs = (
+                [np.array(own) for own in itertools.product((1, -1), repeat=n)] if n <= 3 else [*signs, turns, -turns]
+            )
+        gains = [1 + self._gain_error * own for own in signs] if self._gain_error else [np.ones(n)]
+        self._plants += [(self._frequencies.of(plant_curves(plant, law, **delay)), gains) for delay in self._delays]
+
+    def _peaks(self, controller: Any) -> Iterator[float]:
+        loop = Loop(linear_law(controller), self._frequencies)
+        return (loop.peak_sensitivity(plant * gain) for plant, gains in self._plants for gain in gains)
+
+    def peak_sensitivity(self, controller: Any) -> float:
+        """The worst over the corners of the errors: infinite if one is unstable, NaN if the law isn't linear."""
+        return max(self._peaks(controller)) if self.analysed else math.nan
+
+    @cached_property
+    def _rigs(self) -> list[tuple[Rig, float]]:
+        """Without noise: the plant as it is, with more gain and dead time, and with less."""
+        rig = replace(self._rig, scenario=replace(self._rig.scenario, noise=0.0), draws=1)
+        rigs = [(rig, 1.0)]
+        for gain, delay in ((1 + self._gain_error, self._delays[0]), (1 - self._gain_error, self._delays[-1])):
+            plant = rig.plant.adjusted(gain=dict.fromkeys(self._inputs, gain))
+            rigs.append((replace(rig, plant=plant.adjusted(**delay)), min(gain, 1)))  # less gain needs larger moves
+        return rigs
+
+    def ringing(self, controller: Any) -> float:
+        """How many times more it moves on the wrong plants than on the right one. NaN if that needs no simulation."""
+        if not self.simulated:
+            return math.nan
+        try:
+            nominal, *others = (rig.run(self._name, controller).movement * gain for rig, gain in self._rigs)
+        except InputError as error:
+            raise InputError(f"The plant can't take these errors: {error} Set delay_error to 0.") from None
+        return math.inf if math.isnan(nominal + sum(others)) else max(others) / nominal if nominal else 1.0
+
+    def holds(self, controller: Any) -> bool:
+        if self.analysed and any(peak > WELL_DAMPED for peak in self._peaks(controller)):
+            return False
+        return not self.ringing(controller) > MOST_RINGING

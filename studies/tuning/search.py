@@ -1,0 +1,120 @@
+"""The search for one controller's settings: along its move weights first, then by Nelder and Mead's simplex."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...controllers import PID
+from ...controllers.linear.dmc import Linear
+from ...framework.checks import InputError
+from ...framework.signals import Array
+from ..reviews.checks import horizons
+from ..reviews.margins import WELL_DAMPED
+from .knobs import Knobs, Values
+from .robustness import MOST_RINGING, Robustness
+from .trials import Rig, Trial
+
+THRIFT = 0.015  # 1 % more error is worth half the movement, so that a tie goes to the calmer settings
+PENALTY = 3
+WORST = 1e3
+
+
+@dataclass(frozen=True)
+class Candidate:
+    settings: dict[str, Any]
+    trial: Trial
+    peak_sensitivity: float = math.nan
+    ringing: float = math.nan
+
+    @property
+    def excess(self) -> float:
+        """Above 1 if it isn't well damped under the errors."""
+        return float(np.nanmax([1, self.peak_sensitivity / WELL_DAMPED, self.ringing / MOST_RINGING]))
+
+    @property
+    def robust(self) -> bool:
+        return self.excess <= 1 and not self.trial.failure
+
+
+class Search:
+    def __init__(
+        self, rig: Rig, name: str, knobs: Knobs, robustness: Robustness, budget: float, tell: Callable[[int, int], None]
+    ) -> None:
+        """`budget` is the most movement. `tell` gets the trials done and the trials expected."""
+        self._rig, self._name, self._knobs, self._robustness, self._budget = rig, name, knobs, robustness, budget
+        self._tell, self._tried = tell, dict[str, tuple[Candidate, Values, Array]]()
+        controller, n = knobs.controller, len(knobs.knobs)
+        quick = isinstance(controller, PID | Linear) and len(controller.inputs) <= 6 and not robustness.simulated
+        self._steps = min(30 * n, 120) if quick else min(10 * n, 30)
+
+    def judge(self, controller: Any, settings: dict[str, Any], lazily: bool = False) -> Candidate:
+        """`lazily` leaves out the runs on wrong plants for settings that can't win anyway."""
+        trial = self._rig.run(self._name, controller)
+        found = Candidate(settings, trial, self._robustness.peak_sensitivity(controller))
+        if trial.failure or (lazily and self._tried and self._rank(found) > self._rank(self._best()[0])):
+            return found
+        return replace(found, ringing=self._robustness.ringing(controller))
+
+    def _score(self, found: Candidate) -> float:
+        if found.trial.failure:
+            return WORST
+        error, movement = max(found.trial.error, 1e-300), max(found.trial.movement, 1e-300)
+        over = min(found.excess, 10) * max(movement / self._budget, 1)
+        return math.log(error) + THRIFT * math.log(movement) + PENALTY * math.log(over)
+
+    def _rank(self, found: Candidate) -> tuple[bool, float]:
+        return not (found.robust and found.trial.movement <= self._budget), self._score(found)
+
+    def _best(self) -> tuple[Candidate, Values, Array]:
+        return min(self._tried.values(), key=lambda entry: self._rank(entry[0]))
+
+    def _try(self, start: Values, turns: Array, lazily: bool = True) -> Candidate:
+        settings = self._knobs.settings(start, turns)
+        if (key := repr(settings)) not in self._tried:
+            try:
+                controller = self._knobs.controller.replace(**settings)
+                if "prediction_horizon" in settings and isinstance(controller, Linear):
+                    for check in horizons(controller):  # what a review would object to isn't worth a little error
+                        if check.level != "ok":
+                            raise InputError(check.finding)
+            except InputError as error:
+                found = Candidate(settings, Trial.failed(str(error)))
+            else:
+                found = self.judge(controller, settings, lazily)
+            self._tried[key] = found, start, turns.copy()
+            self._tell(len(self._tried), max(self._steps + 25, len(self._tried) + 1))
+        return self._tried[key][0]
+
+    def run(self) -> tuple[Candidate, Candidate]:
+        """What the rule gives, and the best that was found."""
+        from scipy.optimize import minimize
+
+        axes, rule = np.eye(len(self._knobs.knobs)), self._knobs.rule()
+        ruled = self._try(rule, 0 * axes[0], lazily=False)
+        self._try(self._knobs.own, 0 * axes[0])
+        for direction in (1, -1):  # outward from the rule, for as long as that helps
+            last = ruled
+            for turn in range(1, 10):
+                found = self._try(rule, direction * turn * axes[0])
+                if turn >= 2 and self._score(found) >= self._score(last) and (last.robust or direction < 0):
+                    break
+                last = found
+        _, start, turns = self._best()
+        if not all(value for values in start.values() for value in values.values()):  # no factor changes a zero
+            start, turns = rule, 0 * turns
+        options = {
+            "initial_simplex": np.vstack([turns, turns + axes]),
+            "maxfev": self._steps,
+            "xatol": 0.02,
+            "fatol": 1e-3,
+        }
+        fit = minimize(lambda x: self._score(self._try(start, x)), turns, method="Nelder-Mead", options=options)
+        # The best settings lie on the edge of what is allowed, and the simplex may end on either side of it.
+        turns, step = fit.x, 0.25
+        for _ in range(6):
+            turns = turns + axes[0] * (step if self._rank(self._try(start, turns))[0] else -step)
+            step /= 2
+        return ruled, self._best()[0]

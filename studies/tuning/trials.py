@@ -1,0 +1,103 @@
+"""Trying a controller on a scenario, and making it calmer or livelier."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...controllers import LDMC, PID
+from ...framework.checks import InputError
+from ...framework.signals import Array
+from ...framework.simulation.loop import _shared_goals, compare
+from ...framework.simulation.scenario import Scenario
+from ..files.study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """`errors` has the total IAE for each draw of the noise. All figures are NaN after a `failure`."""
+
+    errors: Array
+    movement: float = math.nan
+    total_ise: float = math.nan
+    step_seconds: float = math.nan
+    failure: str = ""
+
+    @classmethod
+    def failed(cls, reason: str) -> "Trial":
+        return cls(np.array([math.nan]), failure=reason)
+
+    @property
+    def error(self) -> float:
+        return float(self.errors.mean())
+
+
+@dataclass(frozen=True, eq=False)
+class Rig:
+    """A plant and a scenario, with the output `weights` that every controller is judged by."""
+
+    plant: Any
+    scenario: Scenario
+    weights: dict[str, float]
+    draws: int = 1
+
+    @classmethod
+    def of(cls, study: Study, draws: int = 1) -> "Rig":
+        """With noise, each trial is repeated for this many `draws`."""
+        goals = _shared_goals(study.plant.outputs, [own.goals for own in study.controllers.values()], None)
+        noise = study.scenario.noise
+        noisy = any(noise.values()) if isinstance(noise, Mapping) else bool(noise)
+        return cls(study.plant, study.scenario, goals.weights, draws if noisy else 1)
+
+    def run(self, name: str, controller: Any) -> Trial:
+        updates = [update for update in self.scenario.updates if update.values.get("controller", name) == name]
+        weights = {y.name: self.weights[y.name] / y.scale**2 for y in self.plant.outputs}
+        figures = []
+        for draw in range(self.draws):
+            scenario = replace(self.scenario, updates=updates, seed=self.scenario.seed + draw)
+            try:
+                with np.errstate(all="ignore"):  # a loop that runs away becomes a failure
+                    metrics = compare(self.plant, {name: controller}, scenario)[name].metrics
+            except InputError as error:
+                return Trial.failed(str(error))
+            if metrics["stopped"] or metrics["failed_steps"]:
+                return Trial.failed(metrics["stopped"] or f"{metrics['failed_steps']} steps failed to solve.")
+            iae = sum(weight**0.5 * metrics["iae"][y] for y, weight in weights.items())
+            ise = sum(weight * metrics["ise"][y] for y, weight in weights.items())
+            figures.append((iae, metrics["movement"], ise, metrics["median_step_seconds"]))
+        table = np.array(figures)
+        if not np.isfinite(table).all():
+            return Trial.failed("The loop is unstable: its error has overflowed.")
+        return Trial(table[:, 0], *table[:, 1:].mean(axis=0).tolist())
+
+
+def is_tunable(controller: Any) -> bool:
+    """An `mpc` of the user's own keeps its objective."""
+    return getattr(controller, "mpc", None) is None
+
+
+def calmer(controller: Any, factor: float) -> Any:
+    """The controller with its move weights times `factor`, or the like where it has no sum of squares."""
+    if factor == 1 or not is_tunable(controller):
+        return controller
+    tuning, given = controller.tuning, controller.settings
+    if isinstance(controller, PID):
+        return controller.replace(
+            **tuning | {"proportional_gains": _times(tuning["proportional_gains"], factor**-0.25)}
+        )
+    if given.get("diagonal_factor", 1) > 1:
+        more = {"move_weights": _times(given["move_weights"], factor)} if "move_weights" in given else {}
+        return controller.replace(diagonal_factor=1 + (given["diagonal_factor"] - 1) * factor, **more)
+    weights = tuning["move_weights"] | (own if isinstance(own := given.get("move_weights"), Mapping) else {})
+    if not any(np.any(weight) for weight in weights.values()):  # no factor changes zero: start far below the default
+        unset = dict.fromkeys({"move_weights", "diagonal_factor"} & set(given))
+        weights = _times(controller.replace(**unset).tuning["move_weights"], 0.01)
+    return controller.replace(move_weights=_times(weights, factor ** (0.5 if isinstance(controller, LDMC) else 1)))
+
+
+def _times(value: Any, factor: float) -> Any:
+    if isinstance(value, Mapping):
+        return {name: _times(item, factor) for name, item in value.items()}
+    return np.multiply(value, factor).tolist()

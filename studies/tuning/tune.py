@@ -1,0 +1,194 @@
+"""`tune`: the best settings that a study leaves open."""
+
+import copy
+import math
+import warnings
+from collections.abc import Collection, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from ...framework.checks import InputError, ModelWarning, name_list, number
+from ...framework.files import FilePath, write_csv
+from ...framework.simulation.loop import Progress
+from ..files.study import Study
+from ..given import Result, check_study
+from ..output import output_folder
+from ..sweeps.cases import DEFAULT_ERROR, relative_error
+from .knobs import TUNABLE, Knobs
+from .robustness import Robustness
+from .search import Candidate, Search
+from .trials import Rig, calmer
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+FACTORS = [10 ** (k / 2) for k in range(-3, 6)]
+Stages = dict[str, Candidate]  # "given", and if there was something to tune, "rule" and "tuned"
+
+
+class TunedStudy(Result):
+    """The result of `tune`.
+
+    Attributes
+    ----------
+    study : Study
+        The same study with the tuned settings.
+    settings : dict
+        The settings that were chosen, by controller.
+    table : DataFrame
+        A row for each controller and `stage` ("given", "rule", "tuned"): `total_iae`, `total_ise`, `movement`, the
+        worst `peak_sensitivity` and `ringing` under the errors, whether it is `robust`, and any `failure`.
+    curves : DataFrame
+        The same figures with the move weights times each `factor`: Lim's plot of error against movement.
+    finding, notes : list of str
+    """
+
+    def __init__(
+        self, study: Study, stages: dict[str, Stages], curves: dict[str, dict[float, Candidate]], aims: dict[str, float]
+    ) -> None:
+        self.study, self._stages, self._aims, self.notes = study, stages, aims, list(study.notes)
+        self.settings = {name: own["tuned"].settings if "tuned" in own else {} for name, own in stages.items()}
+        self.table, self.curves = _table(stages, "stage"), _table(curves, "factor")
+
+    @property
+    def finding(self) -> list[str]:
+        """What tuning did for each controller, and any aim that it missed."""
+        sentences, budget = [], self._aims["max_movement"]
+        errors = "gain errors of {gain_error:.0%} and dead-time errors of {delay_error:.0%}".format(**self._aims)
+        errors = errors.replace("%", " %")
+        for name, own in self._stages.items():
+            given, found = own["given"].trial, own.get("tuned", own["given"])
+            text = f"{name} is tuned to" if "tuned" in own else f"{name} has no setting left open, and keeps"
+            text += (
+                f" a total error (weighted IAE) of {found.trial.error:.4g} and a movement of {found.trial.movement:.4g}"
+            )
+            if found.trial.failure:
+                sentences.append(f"{name} has no setting left open, and fails: {found.trial.failure}")
+                continue
+            if "tuned" in own:
+                text += "; as given, it " + (
+                    "fails" if given.failure else f"has {given.error:.4g} and {given.movement:.4g}"
+                )
+            sentences.append(text + ".")
+            missed = [f"is not well damped under {errors}"] * (not found.robust)
+            missed += [f"moves more than max_movement ({budget:g})"] * (found.trial.movement > budget)
+            if missed:
+                tried = "No setting that was tried meets every aim: " * ("tuned" in own)
+                sentences.append(f"{tried}{name} {' and '.join(missed)}.")
+        if all(own.get("tuned", own["given"]).robust for own in self._stages.values()):
+            sentences.append(f"Each loop stays stable and well damped under {errors}.")
+        if not all(self.settings.values()):
+            sentences.append("To tune a setting that the study gives, delete it there or name it in `free` (--free).")
+        return sentences
+
+    def plot(self) -> "Figure":
+        """Error against movement as the move weights vary, with the chosen settings ringed."""
+        from ..reports.tuning import plot_tuning
+
+        return plot_tuning(self)
+
+    def save(self, folder: FilePath) -> None:
+        """Write `study.toml`, `curves.csv` and `report.html`. A failure leaves older files whole."""
+        from ..reports.tuning import report
+
+        with output_folder(folder) as scratch:
+            self.study.save(scratch / "study.toml", home=folder)
+            write_csv(scratch / "curves.csv", self.curves)
+            report(self).save(scratch / "report.html")
+
+    def _shown(self) -> "pd.DataFrame":
+        table = self.table.dropna(axis=1, how="all")
+        return table if table["failure"].any() else table.drop(columns="failure")
+
+
+def tune(
+    study: Study,
+    *,
+    gain_error: float = DEFAULT_ERROR,
+    delay_error: float = DEFAULT_ERROR,
+    max_movement: float | None = None,
+    free: Collection[str] = (),
+    progress: Progress | None = None,
+) -> TunedStudy:
+    """Find the horizons, move weights and PI settings with the least total IAE on the study's scenario.
+
+    The search starts from Shridhar and Cooper's rule, or IMC's for PID. Settings that the study gives stay as they are.
+
+    Parameters
+    ----------
+    study : Study
+    gain_error, delay_error : float, default 0.2
+        The loop must stay stable and well damped when the plant's gains and dead times are off by these fractions.
+    max_movement : float, default none
+        A budget for the total movement of each controller, in units of each input's scale.
+    free : sequence of str
+        Settings to tune although the study gives them: "prediction_horizon", "control_horizon", "move_weights",
+        "proportional_gains" or "integral_times". "derivative_times" makes a PID of a PI controller.
+    progress : callable, optional
+        Called with a controller's name, the trials done and the trials expected.
+
+    Examples
+    --------
+    >>> from dmckit.studies import load_study
+    >>> list(tune(load_study("inverse-response")).settings["PI"])
+    ['proportional_gains', 'integral_times']
+    """
+    check_study(study)
+    errors = relative_error(gain_error, "gain_error"), relative_error(delay_error, "delay_error")
+    budget = math.inf if max_movement is None else number(max_movement, "max_movement", positive=True)
+    free = name_list(free, TUNABLE, "setting", "free")
+    data, rig = copy.deepcopy(study.data), Rig.of(study)
+    _drop(data, [other for setting in free for other in TUNABLE[setting]])
+    stages, curves, tell = dict[str, Stages](), {}, progress or (lambda *_: None)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ModelWarning)  # the study's notes have them already
+        for name, controller in Study(data, study.folder, study.name).controllers.items():
+            knobs = Knobs(controller, data.get("tuning", {}) | data["controllers"][name], free)
+            search = Search(rig, name, knobs, Robustness(rig, name, controller, *errors), budget, partial(tell, name))
+            stages[name] = own = {"given": search.judge(study.controllers[name], {})}
+            if knobs.knobs:
+                own["rule"], own["tuned"] = search.run()
+                _check(study, name, own["tuned"])
+                data["controllers"][name] |= own["tuned"].settings
+                controller = controller.replace(**own["tuned"].settings)
+            curves[name] = {}
+            for done, factor in enumerate(FACTORS):
+                tell(f"{name}, curve", done, len(FACTORS))
+                chosen = own.get("tuned", own["given"])
+                curves[name][factor] = chosen if factor == 1 else search.judge(calmer(controller, factor), {})
+    _drop({"tuning": data.get("tuning", {}), "controllers": {}}, free)
+    aims = {"gain_error": errors[0], "delay_error": errors[1], "max_movement": budget}
+    return TunedStudy(Study(data, study.folder, study.name), stages, curves, aims)
+
+
+def _drop(data: Mapping[str, Any], settings: Collection[str]) -> None:
+    for table in (data.get("tuning", {}), *data["controllers"].values()):
+        for setting in settings:
+            table.pop(setting, None)
+
+
+def _check(study: Study, name: str, best: Candidate) -> None:
+    if best.trial.failure:
+        raise InputError(
+            f"{study.name}: [controllers.{name}] fails with every setting that was tried: {best.trial.failure} "
+            "See `dmckit review`, or make the scenario milder."
+        )
+    if not best.trial.movement > 1e-9:
+        raise InputError(
+            f"{study.name}: [scenario] gives {name} nothing to do, so there is nothing to tune it on. "
+            "Add a change of a setpoint or a disturbance."
+        )
+
+
+def _table(candidates: Mapping[str, Mapping[Any, Candidate]], key: str) -> "pd.DataFrame":
+    import pandas as pd
+
+    rows = [
+        {"controller": name, key: label, "total_iae": found.trial.error, "total_ise": found.trial.total_ise}
+        | {"movement": found.trial.movement, "peak_sensitivity": found.peak_sensitivity, "ringing": found.ringing}
+        | {"robust": found.robust, "failure": found.trial.failure}
+        for name, own in candidates.items()
+        for label, found in own.items()
+    ]
+    return pd.DataFrame(rows)
