@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 METHODS = ("auto", "low-order", "fir")
 MAX_INPUTS = 50
+SECONDS = {"ms": 0.001, "s": 1, "min": 60, "h": 3600, "d": 86400}
 
 
 def identify(
@@ -31,6 +32,7 @@ def identify(
     *,
     disturbances: Sequence[str | Signal] = (),
     validate: "Data | None" = None,
+    time_unit: str | None = None,
     dt: float | None = None,
     method: str = "auto",
     integrating: Sequence[str] | None = None,
@@ -56,8 +58,11 @@ def identify(
         scale and range, and its nominal value unless that is 0. Otherwise the nominal point is the test's start.
     validate : like `data`, optional
         Another test, which is only simulated.
+    time_unit : str, default the data's: seconds for timestamps, samples without a time column
+        Of the model, and of the times below. Between "ms", "s", "min", "h" and "d" the data's times are converted;
+        times without a unit are taken to be in this one.
     dt : float, default the data's interval
-        The model's sample time, in the data's time unit: seconds for timestamps, samples without a time column.
+        The model's sample time.
     method : "auto", "low-order" or "fir", default "auto"
         "auto" takes whichever does better on data held out.
     integrating : sequence of str, default detected
@@ -69,7 +74,7 @@ def identify(
     exclude : sequence of (from, to), default none
         Times in `data` at which the outputs are not to be used.
     settling_time : float, default estimated
-        An upper limit, in the data's time unit: no dead time is longer, and no lag longer than a third of it.
+        An upper limit: no dead time is longer, and no lag longer than a third of it.
     time, sheet, decimal, encoding : optional
         As in `read_data`.
     """
@@ -97,6 +102,8 @@ def identify(
     reading = dict(time=time, sheet=sheet, decimal=decimal, encoding=encoding)
     tables = _read(data, sources + targets, reading, "data")
     others: list[Table] = [] if validate is None else _read(validate, sources + targets, reading, "validate")
+    for table in tables + others:
+        _convert_time(table, time_unit or tables[0].time_unit, asked=bool(time_unit))
     step = _common_interval(tables, others)
     record = _checked(make_record(tables, len(sources), step, before, exclude), tables, targets)
     second = _checked(make_record(others, len(sources), step, {}, ()), others, targets) if others else None
@@ -153,6 +160,18 @@ def _read(data: Any, columns: list[str], reading: dict[str, Any], keyword: str) 
         raise InputError(f"{keyword} is an empty list. Give a file or a DataFrame.")
     labels = [f"{keyword}[{i}]" if len(tests) > 1 else f"The DataFrame in {keyword}" for i in range(len(tests))]
     return [read_table(test, columns, label=label, **reading) for test, label in zip(tests, labels, strict=True)]
+
+
+def _convert_time(table: Table, unit: str, asked: bool) -> None:
+    if table.time_unit in SECONDS and unit in SECONDS and unit != table.time_unit:
+        table.time, table.time_unit = table.time * SECONDS[table.time_unit] / SECONDS[unit], unit
+    elif asked and not table.time_unit:
+        table.time_unit = unit
+    elif asked and table.time_unit != unit:
+        raise InputError(
+            f"{table.source} has its times in {table.time_unit}, which can't be converted to {unit!r}. "
+            f"Use one of {', '.join(SECONDS)}, or leave out time_unit."
+        )
 
 
 def _common_interval(tables: list[Table], others: list[Table]) -> float:

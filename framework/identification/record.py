@@ -34,6 +34,15 @@ def slices(lengths: Sequence[int]) -> list[slice]:
     return [slice(start, end) for start, end in pairwise([0, *np.cumsum(lengths).tolist()])]
 
 
+def spikes(values: Array, times: float) -> Array:
+    """Lone readings that are further from their neighbours than so many `times` the whole range of the others."""
+    from scipy.ndimage import median_filter
+
+    smooth = median_filter(values, size=7, mode="mirror")
+    jumps = np.abs(values - smooth)
+    return np.asarray((jumps > times * np.ptp(smooth)) & (jumps > 10 * np.quantile(jumps, 0.9)) & (np.ptp(smooth) > 0))
+
+
 def sample_interval(table: Table) -> float:
     """The usual interval, as a round number if the clock only jitters about one."""
     steps = np.diff(table.time)
@@ -83,11 +92,18 @@ def _known_stretches(time: Array, u: Array, dt: float, table: Table) -> list[sli
         good = np.flatnonzero(~np.isnan(values))
         if not len(good):
             raise InputError(f"{table.source}: the input {name} has no good reading. Check its column and its quality.")
+        # A pulse on an input that is otherwise only noise is no spike, so the rest must move in steps.
+        wild = spikes(values[good], 5)
+        if wild.any() and values[good][~wild].std() > 3 * np.median(np.abs(np.diff(values[good]))):
+            table.notes.append(
+                f"{name}: left out lone spikes ({wild.sum()}), the first at time {time[good[wild][0]]:g}."
+            )
+            values[good[wild]], good = np.nan, good[~wild]
         gaps, moves = np.diff(time[good]), np.abs(np.diff(values[good])) > 0.05 * np.ptp(values[good])
         if 2 * len(good) < len(time) and 2 * moves.sum() >= len(moves):
             table.notes.append(f"{name} is logged only when it changes, and was held in between.")
-            gaps, moves, good = np.diff(time[good[0] :]), np.zeros(len(time) - good[0] - 1, dtype=bool), good[:1]
             good = np.arange(good[0], len(time))
+            gaps, moves = np.diff(time[good]), np.zeros(len(good) - 1, dtype=bool)
         # An input that is the same after a gap stayed there, unless it is seldom held for that long.
         holds = np.diff(np.concatenate([time[:1], time[good[1:]][moves], time[-1:]]))
         hold = np.quantile(holds[1:-1], 0.1) if len(holds) > 3 else holds.max() / 4

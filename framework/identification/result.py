@@ -40,7 +40,7 @@ class Identification:
         Half-widths of the 95 % confidence bands, in each curve's unit. Infinite for an input that never moved.
     pairs : DataFrame by "INPUT->OUTPUT"
         `gain` (for an integrating pair, the slope), its 95 % `band`, `delay` and `settling_time` (to 5 %) in the
-        data's time unit, and the `form` that was chosen.
+        model's time unit, and the `form` that was chosen.
     fits : DataFrame by output
         The fit in per cent on data `held_out` and on the `validation` data, and a `verdict`: good, fair or poor.
     verdict : "good", "fair" or "poor"
@@ -72,7 +72,11 @@ class Identification:
         sources, time = model.inputs + model.disturbances, np.arange(len(curves)) * model.dt
         if max(model.gains.shape) > 8 or model.gains.size > 40:
             return _plot_many(time, curves, bands, model)
-        return plot_curves(time, curves, sources, model.outputs, model.time_unit, bands)
+        figure = plot_curves(time, curves, sources, model.outputs, model.time_unit, bands)
+        width, height = figure.get_size_inches()
+        zoom = float(np.clip(9 / width, 1, 1.5))  # room for the bands
+        figure.set_size_inches(zoom * width, zoom * height)
+        return figure
 
     def plot_fit(self, validation: bool = False) -> "Figure":
         """The outputs, measured and simulated, and up to six inputs: of the test, or of the `validation` data."""

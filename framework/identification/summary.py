@@ -9,6 +9,7 @@ from ..checks import MAX_COEFFICIENTS, check_size, count
 from ..models.step_response import StepResponse
 from ..models.step_test import SETTLED
 from ..signals import Array, Signals, names
+from .fitting.background import is_shift
 from .fitting.choice import Settings
 from .fitting.output_fit import OutputFit, Prediction, fit_outputs, validate
 from .fitting.shapes import asymptote, settling
@@ -137,7 +138,10 @@ def _notes(fit: OutputFit, record: Record, sources: list[str], settings: Setting
         notes.append(f"left out {fit.dropped.sum():,} readings that are frozen or far off, at time {where}.")
     if ramps and settings.integrating is None:
         notes.append("it was found to integrate. If that is wrong, set integrating.")
-    if background.transients:
+    found = [(record.time[record.pieces[i].start], shape) for i, own in background.transients.items() for shape in own]
+    if shifts := [f"{start + np.ceil(shape.delay) * record.dt:g}" for start, shape in found if is_shift(shape)]:
+        notes.append(f"its level jumped at time {listed(shifts)}; the jump was fitted and is not part of the model.")
+    if len(found) > len(shifts):
         notes.append("it did not start at rest; the transient was fitted and is not part of the model.")
     if background.trend and not ramps:
         notes.append("a steady drift was fitted and is not part of the model.")

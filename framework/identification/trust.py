@@ -50,8 +50,9 @@ def judge(fit: OutputFit, inputs: Sequence[str], spreads: Array, validation: flo
     poor: list[str] = []
     fair: list[str] = []
     main = max(fit.pairs, key=lambda j: strength(fit.problem, j, fit.pairs[j]))
-    time = np.linspace(0, 1.5 * max(settling(shape, 0.02) for shape in fit.pairs.values()) + 4, 200)
-    time = time + np.linspace(0, fit.problem.longest / 4, 200) * fit.pairs[main].ramp
+    end = 1.5 * max(settling(shape, 0.02) for shape in fit.pairs.values()) + 4
+    end = fit.problem.longest / 4 + end if fit.pairs[main].ramp else min(end, fit.problem.longest * 0.75)
+    time = np.linspace(0, end, 200)
     size = max(np.abs(shape.curve(time)).max() * spreads[j] for j, shape in fit.pairs.items())
     # The band's height where a curve rises steeply says more about its dead time than about its size.
     doubts = {j: np.median(fit.band(j, time)[100:]) * spreads[j] / size for j in fit.pairs | fit.probes}

@@ -24,6 +24,7 @@ def identify(
     out: OutOption = Path("results"),
     disturbances: Annotated[list[str] | None, _option("E,F", "Inputs that are measured but not manipulated.")] = None,
     validate: Annotated[list[Path] | None, _option("FILE", "Another test, which is only simulated.")] = None,
+    time_unit: Annotated[str | None, _option("UNIT", "s, min, h or d: for the model and all times here.")] = None,
     dt: Annotated[float | None, _option("TIME", "The model's sample time. By default, the data's.")] = None,
     method: Annotated[str, _option("NAME", "auto (the default), low-order or fir.")] = "auto",
     integrating: Annotated[list[str] | None, _option("C,D", "Outputs that integrate, or none. Else detected.")] = None,
@@ -49,6 +50,7 @@ def identify(
             _items(outputs),
             disturbances=_items(disturbances),
             validate=validate or None,
+            time_unit=time_unit,
             dt=dt,
             method=method,
             integrating=[name for name in _items(integrating) if name != "none"] if integrating else None,
@@ -145,6 +147,6 @@ def _stretch(item: str) -> tuple[float, float]:
         low, high = map(float, item.split(":"))
     except ValueError:
         raise InputError(
-            f"--exclude: {item!r} can't be used. Write FROM:TO; with timestamps, in seconds from the first row."
+            f"--exclude: {item!r} can't be used. Write FROM:TO; with timestamps, counted from the first row."
         ) from None
     return low, high

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from ...framework.identification.result import Identification
 from .page import Page
 
@@ -9,11 +11,18 @@ from .page import Page
 def pair_table(result: Identification) -> tuple[list[str], list[list[Any]]]:
     unit = f" ({result.model.time_unit})" if result.model.time_unit else ""
     rows = [
-        [pair, gain, float(f"{band:.2g}"), float(f"{round(delay, 6):.3g}"), float(f"{settling:.3g}"), form]
+        [
+            pair.replace("->", " → "),
+            gain,
+            float(f"{band:.2g}"),
+            float(f"{np.round(delay / result.model.dt, 2) * result.model.dt:.3g}"),
+            float(f"{settling:.3g}"),
+            form,
+        ]
         for pair, gain, band, delay, settling, form in result.pairs.itertuples()
     ]
     gain = "Gain or slope" if result.model.integrating else "Gain"
-    return ["Pair", gain, "± (95 %)", f"Dead time{unit}", f"Settles in{unit}", "Form"], rows
+    return ["Pair", gain, "±\u00a0(95\u00a0%)", f"Dead time{unit}", f"Settles in{unit}", "Form"], rows
 
 
 def fit_table(result: Identification) -> tuple[list[str], list[list[Any]]]:

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 
 from dmckit.controllers import QDMC
 from dmckit.framework import InputError, ModelWarning, Plant, Scenario, Transfer, design_test, identify, simulate
@@ -136,6 +137,33 @@ def test_spikes_upsets_and_a_frozen_sensor_are_left_out(lag):
     assert "at time 100, 200 to 229, 400 to 449" in result.notes[-1] and "21 rows from time 600" in result.notes[0]
 
 
+def test_a_jump_in_the_level_and_a_spike_in_an_input(lag):
+    plant, data = lag[0], lag[1].copy()
+    data.loc[400:, "y"] += 5
+    data.loc[205, "u"] = 300
+    result = identify(data, "u", "y")
+    assert miss(result, plant) < 0.02 and result.model.outputs[0].nominal == pytest.approx(0, abs=0.05)
+    assert "first at time 205" in result.notes[0] and "jumped at time 400" in result.notes[-1]
+
+
+def test_slow_effects_of_an_input_that_wanders():
+    rng = np.random.default_rng(0)
+    u = rng.choice([-1, 1], 3000) + np.sin(np.arange(3000) / 250) / 3 + rng.normal(0, 0.02, 3000)
+    slow = lfilter([0, 0.02**2], np.poly([0.98, 0.98]), u)
+    y = lfilter([0, 0.3], [1, -0.7], u) + 2 * slow + lfilter([0.2], [1, -0.8], rng.standard_normal(3000))
+    assert identify(pd.DataFrame({"u": u, "y": y}), "u", "y").model.gains[0, 0] == pytest.approx(3, rel=0.2)
+
+
+@pytest.mark.filterwarnings("ignore::dmckit.framework.ModelWarning")
+def test_feedback_during_the_test_is_not_taken_for_a_response():
+    rng = np.random.default_rng(0)
+    setpoint, load = np.repeat(rng.choice([-1, 1], 150), 8), lfilter([0.05], [1, -0.95], rng.standard_normal(1200))
+    loop = [1, -0.9, 0, 0, 0.14]  # y = 0.2 q⁻⁴ / (1 − 0.9 q⁻¹) u + load, u = setpoint − 0.7 y
+    y = lfilter([0, 0, 0, 0, 0.2], loop, setpoint) + lfilter([1, -0.9], loop, load)
+    model = identify(pd.DataFrame({"u": setpoint - 0.7 * y, "y": y}), "u", "y").model
+    assert model.gains[0, 0] == pytest.approx(2, rel=0.1) and model.delays[0, 0] == pytest.approx(3, abs=0.3)
+
+
 def test_gaps_and_separate_tests(lag):
     plant, data = lag
     second = record(plant, seed=1, duration=200).eval("y = y + 30")
@@ -166,6 +194,15 @@ def test_a_long_record_is_searched_in_parts(monkeypatch):
     plant = Plant.from_transfer([fast, slow])
     result = identify(record(plant, 50, duration=16_000), "u", ["fast", "slow"])
     assert miss(result, plant, 600) < 0.01 and result.notes[0].startswith("fast: the model was fitted to the")
+
+
+def test_timestamps_in_the_time_unit_asked_for(lag):
+    plant, data = lag
+    stamped = data.assign(time=pd.date_range("2025-01-06", periods=len(data), freq="min"))
+    result = identify(stamped, "u", "y", time_unit="min")
+    assert (result.model.dt, result.model.time_unit) == (1, "min") and miss(result, plant) < 0.02
+    with pytest.raises(InputError, match="can't be converted to 'weeks'"):
+        identify(stamped, "u", "y", time_unit="weeks")
 
 
 def test_validation_tells_another_plant_from_the_same(lag):

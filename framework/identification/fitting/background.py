@@ -2,9 +2,10 @@
 
 import numpy as np
 from scipy.linalg import solve_toeplitz
-from scipy.ndimage import binary_dilation, median_filter
+from scipy.ndimage import binary_dilation, maximum_filter1d, median_filter, minimum_filter1d
 
 from ...signals import Array
+from ..record import spikes
 from .problem import MISFIT, Problem, inverse, slowest, span, without
 from .shapes import Form, LowOrder, Pairs, Shape
 
@@ -64,16 +65,43 @@ def _with_noise(problem: Problem, error: Array, gradient: Array) -> Problem:
 def with_starts(problem: Problem, pairs: Pairs, gradient: Array, ramps: bool) -> Problem:
     """A trend, and transients at the start of each piece, as far as the data clearly ask for them."""
     lags = slowest(problem, pairs) * 0.5 ** np.arange(-1, 6)
-    problem = problem.having(transients={}, moves={}, trend=ramps)
+    early = all(_one_early_step(problem, piece) for piece in problem.pieces)
+    problem = problem.having(transients={}, moves={}, trend=ramps and not early)
     signals = np.vstack([gradient, problem.raw_error(pairs)])
     # The likeliest cause is a move just before the record began. Plain lags make up for any other.
     options = [(j, shape) for j, shape in pairs.items() if not shape.ramp]
     options += [(-1, LowOrder.of(Form(1, 1), 0, lag)) for lag in lags]
+    options += [(-1, shape) for shape in _level_shifts(problem, pairs, signals[-1])]
     cost, best = _with_transients(problem, signals, options)
-    if not ramps and not all(_one_early_step(problem, piece) for piece in problem.pieces):
+    if not ramps and not early:
         trended_cost, trended = _with_transients(problem.having(trend=True), signals, options)
         best = trended if trended_cost + 2 * _price(problem) * len(problem.pieces) < cost else best
     return best
+
+
+def _level_shifts(problem: Problem, pairs: Pairs, error: Array) -> list[Shape]:
+    """For each piece, the step of an unmeasured load or a recalibration, if the error clearly has one that lasts."""
+    shifts: list[Shape] = []
+    for piece, (_, time) in zip(problem.pieces, problem.good_pieces, strict=True):
+        if not pairs or len(time) < 100:
+            continue
+        own = error[piece][time]
+        jumps, reach = own[3:] - own[:-3], len(time) // 10
+        near = int(np.abs(median_filter(jumps, size=3)).argmax())
+        at = near + int(np.abs(np.diff(own[near : near + 4])).argmax()) + 1
+        lasting = np.median(own[at : at + reach]) - np.median(own[max(at - reach, 0) : at])
+        if min(abs(jumps[near]), abs(lasting)) > 6 * np.quantile(np.abs(jumps), 0.7) and lasting / jumps[near] > 0.5:
+            shifts.append(LowOrder.of(Form(1, 1), time[at] - 0.9, 0.05))
+    return shifts
+
+
+def is_shift(shape: Shape) -> bool:
+    return shape.delay > 1 and shape.lag < 0.051
+
+
+def _within_reach(steps: Array, value: float) -> bool:
+    """Whether an input may well have had this value, going by those in the test."""
+    return bool(abs(value - np.clip(value, steps.min(), steps.max())) <= 0.6 * np.ptp(steps))
 
 
 def _price(problem: Problem) -> float:
@@ -121,7 +149,7 @@ def _with_transients(problem: Problem, signals: Array, options: list[tuple[int, 
     error, moves = white[-1] - inverse(gram[:-1, :-1]) @ gram[:-1, -1] @ white[:-1], {}
     for i, rows, chosen, curves in fitted:
         for k, size in zip(chosen, np.linalg.lstsq(curves.T, error[rows])[0], strict=True):
-            if (j := options[k][0]) >= 0 and abs(size) < 2 * np.ptp(problem.steps[j]):
+            if (j := options[k][0]) >= 0 and _within_reach(problem.steps[j], -size):
                 moves[i, j] = float(size)
     total = cost(gram) + price * sum(map(len, transients.values()))
     return float(total), problem.having(transients=transients, moves=moves)
@@ -140,9 +168,7 @@ def faulty_readings(y: Array) -> Array:
     """Readings that are wrong on their face: wild spikes, and a noisy signal that freezes."""
     good, faulty = np.flatnonzero(~np.isnan(y)), np.zeros(len(y), dtype=bool)
     values = y[good]
-    smooth = median_filter(values, size=7, mode="mirror")
-    jumps = np.abs(values - smooth)
-    faulty[good] = (jumps > np.ptp(smooth)) & (jumps > 10 * np.quantile(jumps, 0.9)) & (np.ptp(smooth) > 0)
+    faulty[good] = spikes(values, 1)
     changes = np.diff(values)
     edges = np.flatnonzero(np.concatenate([[1], changes, [1]]))
     runs = np.diff(edges)
@@ -161,11 +187,12 @@ def upsets(problem: Problem, response: Array) -> Array:
     error = (error - fitted_background(problem, error))[problem.good]
     size = max(response.std(), np.median(np.abs(error - np.median(error))))
     activity = np.abs(np.gradient(response))[problem.good] + 1e-100
+    swing = (maximum_filter1d(response, 21) - minimum_filter1d(response, 21))[problem.good]
     for window, least in ((7, 0.1), (len(error) // 8 * 2 + 1, 0.25)):
         off = error - median_filter(error, size=window, mode="reflect")
         # A plant that isn't linear misfits after each move. That is no upset, so those samples set the standard too.
         busy = np.quantile(np.abs(off), 0.75, weights=activity, method="inverted_cdf")
         usual = max(np.quantile(np.abs(off), 0.75), busy) / 1.15
-        far = np.abs(off) > max(6 * usual, least * size)
+        far = np.abs(off) > np.maximum(max(6 * usual, least * size), 0.4 * swing)
         found[problem.good] |= binary_dilation(far, iterations=0, mask=far | (np.abs(off) > 3 * usual))
     return found if found.sum() < 0.2 * len(error) else np.zeros_like(found)

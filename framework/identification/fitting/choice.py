@@ -94,7 +94,7 @@ def _low_order(problem: Problem, settings: Settings) -> tuple[Problem, Pairs]:
         ramped, ramps = search(problem, settings.sources, RAMP_FORMS + SETTLING_FORMS)
         # A ramp that is small next to the rest of its curve, or to the error, is only a slow tail or a drift.
         main, plain = main_pairs(ramped, ramps), ramped.unfiltered()
-        clear = any(abs(slope) * problem.longest > 4 * abs(gain) for gain, slope in map(asymptote, main))
+        clear = any(abs(slope) * problem.longest > 4 * abs(gain) for gain, slope in map(asymptote, main[:1]))
         clear &= all(shape.lag < problem.longest / 8 for shape in main)
         clear &= plain.error(ramps).std() < 0.5 * plain.error({}).std()
         # A lag of many times the interval between moves is an integrator to all intents, so that wins a tie.

@@ -44,14 +44,14 @@ def fit_fir(problem: Problem, guides: Pairs) -> Pairs:
 def corrected(problem: Problem, pairs: Pairs, sources: list[int]) -> tuple[Problem, Pairs] | None:
     """The pairs plus FIR corrections from the unfiltered data, if that simulates long stretches held out better.
 
-    The filter guards against drift, but it also hides slow effects. Against exact inputs it does no other harm, so
-    the corrections must win clearly. Noise on a measured input, though, is boosted by it and shrinks the gains:
-    there the corrections need only matter, and hold their own.
+    The filter guards against drift, but it also hides slow effects. Planned moves have nothing to do with the drift,
+    so the corrections must win clearly. But a measured input that wanders by itself may be the cause of the drift:
+    then they need only matter, and hold their own.
     """
     if len(problem.background.whitening[0]) == 1 or not pairs or any(shape.ramp for shape in pairs.values()):
         return None
-    measured = all(np.diff(u).astype(bool).mean() > 0.5 and len(np.unique(u)) > 20 for u in problem.steps[sources])
-    problem = problem.having(trend=False) if measured else problem  # such an input may be what drifts
+    measured = any(_wanders(u) for u in problem.steps[sources])
+    problem = problem.having(trend=False) if measured else problem
     plain, main = problem.unfiltered(), main_pairs(problem, pairs)[0]
     lag, spreads = 3 * min(max(main.lag, 1), slowest(problem, pairs), problem.longest / 10), problem.steps.std(axis=1)
     size = 0.5 * max(np.abs(pair.curve(np.linspace(0, pair.end, 200))).max() * spreads[j] for j, pair in pairs.items())
@@ -76,6 +76,14 @@ def corrected(problem: Problem, pairs: Pairs, sources: list[int]) -> tuple[Probl
     if not ((explained > 0.15 and ratio < 1.1) if measured else (wins == FOLDS and ratio < 0.5)):
         return None
     return problem, {j: shape.at(values[place]) for (j, shape), place in zip(empty.items(), places, strict=True)}
+
+
+def _wanders(u: Array) -> bool:
+    """Whether a measured input has a slow wander under its fast moves: averaging for longer doesn't flatten it."""
+    if len(u) < 500 or np.diff(u).astype(bool).mean() < 0.5 or len(np.unique(u)) < 20:
+        return False
+    short, long = (np.var([part.mean() for part in np.array_split(u, parts)]) for parts in (100, 10))
+    return bool(0.25 * short < long < 0.25 * u.var())
 
 
 def _length(guide: Shape) -> float:

@@ -132,9 +132,9 @@ class _Pair:
         return min(scores, key=lambda entry: entry[0])[1]
 
     def _plausible(self, shape: Shape) -> bool:
-        """A shape with a lead must settle well within the record, and none may ring for ever."""
-        form = shape.form if isinstance(shape, LowOrder) else Form(1, 1)
-        return shape.lag < (1.1 * self.problem.longest if form.terms == 1 else 0.2 * self.problem.longest)
+        """A shape that has a lead or rings must settle well within the record: otherwise it only follows a drift."""
+        plain = isinstance(shape, LowOrder) and shape.form.terms == 1 and np.abs(np.angle(-shape.poles)).sum() < 2
+        return shape.lag < (1.1 if plain else 0.2) * self.problem.longest
 
     def _shows_pattern(self, shape: Shape) -> bool:
         others = self.problem.respond(self.source, partial(departures, shape), 3 * shape.end)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...signals import Array
 from ..record import Record, slices
-from .background import faulty_readings, fitted_background, upsets, with_starts
+from .background import faulty_readings, fitted_background, is_shift, upsets, with_starts
 from .choice import Settings, choose, probes_for
 from .problem import Problem, held_out_change, inverse, main_pairs, penalties
 from .shapes import FreeForm, Pairs, Shape, asymptote, departures
@@ -51,10 +51,10 @@ def fit_outputs(record: Record, settings: list[Settings]) -> tuple[list[OutputFi
     """
     fits = [fit_output(record, i, own) for i, own in enumerate(settings)]
     moves: dict[tuple[int, int], float] = {}
-    for fit in sorted(fits, key=lambda fit: fit.held_out.fit):
-        if fit.problem.background.moves and fit.held_out.fit > 50 and len(record.time) < 5000:
-            main = main_pairs(fit.problem, fit.pairs)[0]
-            moves |= {key: size for key, size in fit.problem.background.moves.items() if fit.pairs[key[1]] is main}
+    best = max(fits, key=lambda fit: fit.held_out.fit if fit.problem.background.moves else -np.inf)
+    if best.problem.background.moves and best.held_out.fit > 50 and len(record.time) < 5000:
+        main = main_pairs(best.problem, best.pairs)[0]
+        moves = {key: size for key, size in best.problem.background.moves.items() if best.pairs[key[1]] is main}
     before = record.before.copy()
     for (piece, source), size in moves.items():
         before[source, piece] -= size
@@ -92,7 +92,7 @@ def fit_output(record: Record, output: int, settings: Settings) -> OutputFit:
     raw_gradient = problem.gradient(pairs)
     error, gradient = problem.error(pairs), problem.clean(raw_gradient)
     numbers = sum(8 if isinstance(shape, FreeForm) else len(shape.values) for shape in pairs.values())
-    variance = error @ error / max(problem.freedom - numbers, 1) + 1e-200
+    variance = error @ error / max(problem.freedom - numbers, 1) + 1e-4 * problem.floor
     variance += problem.floor * (len(problem.background.whitening[0]) > 1)  # the filter was made for noise with it
     held_out = simulated.copy()
     if whole is problem:  # otherwise the rows that weren't fitted are the data held out
@@ -136,7 +136,7 @@ def _level(problem: Problem, pairs: Pairs) -> float:
     error = problem.having(moves={}).raw_error(pairs)[problem.pieces[first]][time]
     background = problem.background
     weights = np.linalg.lstsq(background.terms(first, time).T, error, rcond=1e-9)[0]
-    ends = [asymptote(shape)[0] for shape in background.transients.get(first, [])]
+    ends = [asymptote(shape)[0] * (not is_shift(shape)) for shape in background.transients.get(first, [])]
     return float(weights[0] + weights[1 + background.trend :] @ ends)
 
 
