@@ -15,7 +15,7 @@ def run(study: StudyArgument, out: OutOption = Path("results")) -> None:
     from ..reports.comparison import file_names, metric_rows, save_results
 
     loaded = load_study(study)
-    file_names(loaded.controllers)
+    file_names(loaded.controllers, f"{study}: ")
     with output_folder(out), progress_bar() as progress:  # a folder that can't be written is found before the run
         result = loaded.run(progress)
         save_results(result, out, loaded.title, loaded.notes)
@@ -45,3 +45,16 @@ def new(
         raise InputError(f"{file} exists already. Name another file: dmckit new {name} FILE")
     write_text(file, text)
     print(f"Wrote {file}. Edit it, then: dmckit run {file}")
+
+
+def reproduce() -> None:
+    """Run the results of the source papers again, and print them beside the published ones."""
+    from ..published import reproduce
+
+    table = reproduce()
+    for case, rows in table.groupby("case", sort=False):
+        verdicts = [("yes" if row.reproduced else f"NO: {row.remark}") for row in rows.itertuples()]
+        cells = zip(rows.quantity, rows.published, (f"{value:.5g}" for value in rows.obtained), verdicts, strict=True)
+        print_table([case, "Published", "Obtained", "Reproduced"], cells)
+        print()
+    print(f"{table.reproduced.sum()} of {len(table)} results are reproduced, to 3 % or to their last printed digit.")

@@ -30,7 +30,7 @@ def save_results(result: Comparison, folder: FilePath, title: str = "", notes: S
         report(result, title, notes).save(scratch / "report.html")
 
 
-def file_names(controllers: Iterable[str]) -> dict[str, str]:
+def file_names(controllers: Iterable[str], where: str = "") -> dict[str, str]:
     """What no file system takes in a name becomes an underscore."""
     files: dict[str, str] = {}
     for name in controllers:
@@ -38,7 +38,7 @@ def file_names(controllers: Iterable[str]) -> dict[str, str]:
         file = stem + "_" * bool(re.fullmatch(r"(?i)con|prn|aux|nul|(com|lpt)\d", stem)) + ".csv"
         for other, taken in files.items():
             if taken.casefold() == file.casefold():
-                raise InputError(f"The controllers {other!r} and {name!r} would share the file {file}. Rename one.")
+                raise InputError(f"{where}{other!r} and {name!r} would share the file {file}. Rename one controller.")
         files[name] = file
     return files
 
