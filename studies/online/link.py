@@ -1,8 +1,9 @@
 """The link to an OPC UA server: one request reads all tags, and one writes all commands."""
 
 import contextlib
+import time
 from collections.abc import Iterator, Mapping, Sequence
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from asyncua import Client, ua
@@ -34,6 +35,7 @@ class Link:
         self._ids: dict[Key, Any] = {}
         self._proven = False
         self._beat: Any = None
+        self._server_time: tuple[datetime | None, float] = None, 0.0
 
     @property
     def is_up(self) -> bool:
@@ -120,9 +122,7 @@ class Link:
     async def read(self) -> Sample:
         tags, keys = self.tags, [key for key in self._ids if key[1] not in ("command", "clock")]
         *answers, server_time = await self._read([*(self._ids[key] for key in keys), SERVER_TIME])
-        # Ages go by the server's clock, since this computer's may differ from it.
-        now = server_time.Value.Value if isinstance(server_time.Value.Value, datetime) else datetime.now(UTC)
-        sample = Sample(dict(tags.fixed))
+        sample, now = Sample(dict(tags.fixed)), self._now(server_time.Value.Value)
         for key, data in zip(keys, answers, strict=True):
             try:
                 if key == HEARTBEAT:
@@ -137,6 +137,14 @@ class Link:
             except BadValue as cause:
                 sample.bad[key] = f"{tags.place(key)} is {cause}"
         return sample
+
+    def _now(self, shown: Any) -> datetime:
+        """Ages go by the server's clock, since this computer's may differ. If it freezes, time goes on all the same."""
+        if not isinstance(shown, datetime):
+            return datetime.now(UTC)
+        if shown != self._server_time[0]:
+            self._server_time = shown, time.monotonic()
+        return shown + timedelta(seconds=time.monotonic() - self._server_time[1])
 
     async def write(self, values: Mapping[Key, Any]) -> dict[Key, str]:
         """Returns the writes that were refused, each with its message."""

@@ -113,7 +113,6 @@ class PlantServer:
     async def start(self) -> None:
         self.server = server = Server(user_manager=self._doorman)
         await server.init()
-        server.set_endpoint(self.url)
         server.set_server_name(f"dmckit: {self.study.title}")
         await self._secure()
         await self._add_tags()
@@ -123,6 +122,7 @@ class PlantServer:
         await self.listen()
 
     async def listen(self) -> None:
+        self.server.set_endpoint(self.url)
         try:
             await self.server.start()
         except OSError as error:

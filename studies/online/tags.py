@@ -211,7 +211,9 @@ def _node(text: str, where: str) -> str:
         raise InputError(f'{where}: {text!r} is no node id. Write one such as "ns=2;s=TIC101.PV".') from None
     if getattr(node, "ServerIndex", None):
         raise InputError(f"{where}: {text!r} is on another server. Drop srv.")
-    return str(node.to_string())
+    uri = getattr(node, "NamespaceUri", None)
+    # asyncua would put the URI last, where it is read as part of a text identifier.
+    return f"nsu={uri};{ua.NodeId(node.Identifier).to_string()}" if uri else str(node.to_string())
 
 
 def load_tags(path: FilePath, controller: Controller) -> TagMap:
