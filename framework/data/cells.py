@@ -18,6 +18,7 @@ MAX_BYTES = 600_000_000
 MAX_UNPACKED = 300_000_000  # of a workbook
 MAX_ROWS = 2_000_000
 MAX_CELLS = 50_000_000
+MAX_SHEET_CELLS = 8_000_000  # empty ones too
 
 _NUMBER = r"[-+−–('$€£]*(\d[\d.,'’\u00a0\u202f]*|[.,]\d+)(?<!,)([eEdD][-+]?\d+)?[-)]?"
 _DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}\.?[- /][^\W\d]{3,9}\.?[- /,]+\d{2,4}|[^\W\d]{3,9}\.? \d{1,2},? \d{4}"
@@ -40,21 +41,21 @@ class Cells:
     separator: str = ""  # none for a workbook
     notes: list[str] = field(default_factory=list)
 
-    def fill(self, numbered: Iterable[tuple[int, list[str]]]) -> "Cells":
+    def fill(self, numbered: Iterable[tuple[int, list[str]]], most: int = MAX_CELLS) -> "Cells":
         total = 0
         for line, row in numbered:
             total += len(row)
-            if line > MAX_ROWS + 1000 or total > MAX_CELLS:
-                raise too_large(self.source)
+            if line > MAX_ROWS + 1000 or total > most:
+                raise too_large(self.source, most)
             if any(map(str.strip, row)):
                 self.rows.append(row)
                 self.lines.append(line)
         return self
 
 
-def too_large(source: str) -> InputError:
+def too_large(source: str, cells: int = MAX_CELLS) -> InputError:
     return InputError(
-        f"{source} is larger than the limit of {MAX_ROWS:,} rows and {MAX_CELLS:,} cells. "
+        f"{source} is larger than the limit of {MAX_ROWS:,} rows and {cells:,} cells. "
         "Export fewer tags, a shorter period or a longer interval."
     )
 
@@ -187,11 +188,12 @@ def _read_sheet(pages: dict[str, Any], sheet: str | None, cells: Cells) -> None:
             cells.notes.append(f"Of the sheets {', '.join(pages)}, '{sheet}' was read. Set sheet for another.")
     check_names([sheet], pages, "sheet", cells.source)
     rows = pages[sheet].iter_rows(values_only=True)
-    cells.fill((line, [_text(cell) for cell in row]) for line, row in enumerate(rows, 1))
+    texts = (["" if cell is None else _text(cell) for cell in row] for row in rows)
+    cells.fill(enumerate(texts, 1), MAX_SHEET_CELLS)
 
 
 def _values_at_top(page: Any) -> int:
-    return sum(is_value(_text(cell)) for row in page.iter_rows(max_row=100, values_only=True) for cell in row)
+    return sum(is_value(_text(cell)) for row in page.iter_rows(max_row=100, values_only=True) for cell in row[:500])
 
 
 def _text(cell: Any) -> str:

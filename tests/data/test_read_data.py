@@ -198,6 +198,16 @@ def test_sizes_beyond_the_limits_are_refused(read, tmp_path):
         read_data(tmp_path / "big.xlsx")
 
 
+def test_a_sheet_with_cells_far_to_the_right_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(cells, "MAX_SHEET_CELLS", 100_000)
+    book = openpyxl.Workbook()
+    for row in range(1, 20):
+        book.active.cell(row, 16_384, 1)
+    book.save(tmp_path / "wide.xlsx")
+    with pytest.raises(InputError, match="100,000 cells"):
+        read_data(tmp_path / "wide.xlsx")
+
+
 def test_a_dataframe_with_times_as_its_index():
     index = pd.date_range("2024-10-27 01:00", periods=16, freq="10min", tz="Europe/Berlin")
     table = read_table(pd.DataFrame({"flow": FLOW, "temp": TEMP}, index=index), ["temp"])

@@ -48,7 +48,7 @@ def choose(record: Record, settings: Settings) -> tuple[Problem, Pairs, bool]:
         return problem, free if use_fir else pairs, False
     pairs = {j: shape.stretched(factor) for j, shape in pairs.items()}
     free = {j: shape.stretched(factor) for j, shape in free.items()}
-    enough = max(FITTED // len(settings.sources), 5 * factor * most)
+    enough = max(FITTED // len(settings.sources), 2 * factor * most)
     if len(whole.y) > 1.25 * enough:
         whole = Problem.of(thinned(record, 0, 1, enough), 0, settings.settling_time)
     shapes, nothing = free if use_fir else pairs, np.zeros((0, len(whole.y)))  # against so much data, shapes are fixed
