@@ -48,7 +48,7 @@ class Actuators(Stateful):
         """An input is stuck once it has ignored several commands that add up to more than a read-back would hide."""
         if i in self.manual or abs(moved) > 0.1 * abs(asked):
             self._ignored[i], self._owed[i] = 0, 0.0
-        elif asked:
+        elif abs(asked) > 1e-12 * self._sizes[i]:  # a rounding error is no command
             self._owed[i] += abs(asked)
             enough = self._owed[i] > 1e-3 * self._sizes[i]
             self._ignored[i] = min(self._ignored[i] + 1, PATIENCE if enough else PATIENCE - 1)
