@@ -160,6 +160,9 @@ async def _serve(server: "PlantServer", out: Path) -> None:
     try:
         if study.scenario.updates:
             _say("Note: the scenario's updates are for controllers, and are not served.")
+        for name, controller in study.controllers.items():
+            if controller.dt != server.dt:
+                _say(f"Note: {name} has another sample time. To rehearse it, serve with --dt {controller.dt:g}")
         _say(f"Serving at {server.url}. Time starts when a client reads; Ctrl+C stops. In another terminal, one of:")
         for name, controller in study.controllers.items():
             words = ["dmckit", "online", *_source(study, name, controller, out / files[name]), str(tags), "--write"]

@@ -67,6 +67,7 @@ class PlantServer:
         if keys is None and (user or not _is_loopback(host)):
             what = "The password would travel in plain text" if user else f"On {host}, anyone could move the plant"
             raise InputError(f"{what}. Add --secure.")
+        host = "127.0.0.1" if host == "localhost" else host  # which may be two addresses
         self.study, self.host, self.port = study, host, count(port, "--port", 65535, least=0)
         self.dt = study.dt if dt is None else number(dt, "--dt", positive=True)
         speed, self._wait = number(speed, "--speed", positive=True, finite=False), number(wait, "--wait", least=0)

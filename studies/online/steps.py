@@ -6,6 +6,7 @@ from typing import Any
 
 from ...controllers.controller import Controller
 from ...controllers.pid import PID
+from ...framework.checks import InputError
 from ...framework.signals import Signals, names
 from .advice import coast
 from .limits import Limits
@@ -36,6 +37,9 @@ class Steps:
         self.last: int | None = None
         self.last_read = 0
         self.start_afresh("")
+        self.limits.take(tags.fixed)
+        for problem in self.limits.problems.values():
+            raise InputError(f"{tags.name}: {problem}. Change low and high.")
 
     @property
     def started(self) -> bool:
@@ -55,6 +59,10 @@ class Steps:
         self.controller.reset()
         self._reason = reason
 
+    def _forget_if_old(self, number: int) -> None:
+        if self.started and number - self.last_read > self.tags.resume_within:
+            self.start_afresh(f"more than {self.tags.resume_within} samples were missed")
+
     def _row(self, number: int, status: str) -> Row:
         self.last, now = number, datetime.now(UTC).isoformat(timespec="milliseconds")
         return {"time": float(f"{number * self.dt:.15g}"), "timestamp": now, "status": status}
@@ -63,8 +71,7 @@ class Steps:
         """The samples up to and with `until` were not read. For a while the model runs on without them."""
         if self.last is None or until <= self.last:
             return []
-        if self.started and until - self.last_read > self.tags.resume_within:
-            self.start_afresh(f"more than {self.tags.resume_within} samples were missed")
+        self._forget_if_old(until)
         rows = []
         for number in range(self.last + 1, until + 1):
             if self.started:
@@ -80,6 +87,7 @@ class Steps:
         controller, values = self.controller, sample.values
         if self.last is not None and number < self.last:
             self.start_afresh("the clock went back")
+        self._forget_if_old(number - 1)
         row = self._row(number, "waiting") | {_column(key): value for key, value in values.items()}
         self.limits.take(values)
         add_message(row, *sample.bad.values(), *self.limits.problems.values())
@@ -103,7 +111,9 @@ class Steps:
             add_message(row, f"started afresh: {self._reason}" if self._reason else "started")
             if isinstance(controller, PID):  # or it would take the error that it finds for a step, and kick
                 controller.step(*readings, inputs)
-        move, self.last_read = controller.step(*readings, manual), number
+        move = controller.step(*readings, manual)
+        if any((name, "applied") in values for name in inputs):  # a server that has lost its plant is as good as down
+            self.last_read = number
         row |= {f"{name}.command": value for name, value in move.inputs.items()} | {"status": move.status.value}
         add_message(row, move.message)
         return row, {name: value for name, value in move.inputs.items() if name not in manual}

@@ -70,7 +70,7 @@ def test_only_codes_that_the_standard_calls_good_are_used():
         if name.startswith("Good"):
             assert good_number(data(status=code)) == 1.5
         elif not name.startswith("_"):
-            with pytest.raises(BadValue, match="Bad|Uncertain"):
+            with pytest.raises(BadValue, match=r"Bad|Uncertain"):
                 good_number(data(status=code))
 
 

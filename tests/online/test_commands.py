@@ -1,0 +1,100 @@
+"""export, replay, online and serve, as a user types them."""
+
+import shlex
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dmckit.controllers import load_controller
+from dmckit.framework import simulate
+from dmckit.studies import load_study
+from dmckit.studies.online.tags import load_tags
+from helpers import dmckit
+
+STUDY = """
+dt = 30
+duration = 600
+plant = { builtin = "spherical_tank" }
+scenario = { setpoints = [{ time = 0, level = 0.3 }], noise = 0.001 }
+tuning = { prediction_horizon = 12, input_limits = [2e-5, 1.5e-4] }
+controllers.QDMC = { type = "qdmc" }
+controllers.UDMC = { type = "udmc" }
+controllers.own = { type = "dmc", feedback = { python = "own.py:last" } }
+"""
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "tank.toml").write_text(STUDY, encoding="utf-8")
+    (tmp_path / "own.py").write_text("def last(residuals, horizon):\n    return residuals[-1]\n", encoding="utf-8")
+
+
+def test_rehearsal_in_two_commands():
+    words = ["serve", "tank.toml", "--port", "0", "--speed", "inf", "--wait", "120"]
+    program = [sys.executable, "-c", "from dmckit.studies.commands import main; main()", *words]
+    with subprocess.Popen(program, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            first, *offers = (server.stdout.readline() for _ in range(4))
+            assert first.startswith("Serving at opc.tcp://127.0.0.1:")
+            assert "online own --study tank.toml" in offers[2]
+            result = dmckit(*shlex.split(offers[1].replace("\\", "/"))[1:], "--steps", 21)
+        finally:
+            server.kill()
+    assert (result.status, result.err) == (0, "")
+    study = load_study("tank.toml")
+    run, log = simulate(study.plant, study.controllers["UDMC"], study.scenario), pd.read_csv("online/log.csv")
+    np.testing.assert_allclose(log[f"{study.plant.inputs[0].name}.command"], run.inputs[:, 0], rtol=1e-9)
+
+
+def test_export_and_replay(tmp_path):
+    study = load_study("tank.toml")
+    assert dmckit("export", "tank.toml", "QDMC", "--tags", "tags.toml").status == 0
+    controller = load_controller("QDMC.json")
+    run = simulate(study.plant, study.controllers["QDMC"], study.scenario)
+    np.testing.assert_array_equal(simulate(study.plant, controller, study.scenario).inputs, run.inputs)
+    assert load_tags("tags.toml", controller).period == 30
+
+    run.table.rename(columns={"level": "LI7"}).to_csv("record.csv", index=False)
+    result = dmckit("replay", "QDMC.json", "record.csv", "--columns", "level=LI7", "--setpoints", "level=0.2")
+    assert result.status == 0, result.err
+    assert "Forecasts of level" in result.out
+    table = pd.read_csv("results/replay.csv")
+    np.testing.assert_allclose(table["level"], run.table["level"])
+    assert set(table["level.setpoint"]) == {0.2}
+
+
+def test_bad_input_gets_one_message(tmp_path):
+    for name in ("UDMC", "own", "QDMC"):
+        dmckit("export", "tank.toml", name, *["--tags", "tags.toml"] * (name == "QDMC"))
+    tags = (tmp_path / "tags.toml").read_bytes()
+    for line, words in {
+        "export tank.toml QDCM": "Did you mean 'QDMC'",
+        "export tank.toml QDMC --out tank.toml": "End the name in .json",
+        "export tank.toml QDMC --tags tags.toml": "exists already",
+        "replay UDMC.json x.csv": "--study STUDY",
+        "replay own.json x.csv": "doesn't hold its feedback",
+        "replay UDMC.json x.csv --study tank.toml": "x.csv can't be read",
+        "replay QDMC.json x.csv --columns level": "SIGNAL=COLUMN",
+        "online QDMC.json tags.toml --write": "--insecure",
+        "online QDMC.json tags.toml --steps 0": "--steps must be at least 1",
+        "online QDMC.json tags.toml --out tank.toml": "can't be used as a folder",
+        "online tags.toml QDMC.json": "is no controller file",
+        "serve tank.toml --speed inf": "add --wait",
+        "serve tank.toml --port 0 --out .": "a tag map of your own",
+    }.items():
+        result = dmckit(*line.split())
+        assert (result.status, result.err.count("\n")) == (2, 1), line
+        assert words in result.err
+    assert (tmp_path / "tags.toml").read_bytes() == tags
+    assert not (tmp_path / "results").exists()
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "asyncua", None)
+    for words in (["serve", "tank.toml"], ["online", "a.json", "tags.toml"]):
+        assert 'pip install "dmckit[online]"' in dmckit(*words).err
+    assert dmckit("export", "tank.toml", "QDMC", "--tags", "tags.toml").status == 0
