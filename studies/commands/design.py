@@ -11,8 +11,8 @@ from .terminal import OutOption, StudyArgument, print_result, progress_bar
 def tune(
     study: StudyArgument,
     out: OutOption = Path("results"),
-    gain_error: Annotated[float, typer.Option(help="Stay well damped with gains off by this fraction.")] = 0.2,
-    delay_error: Annotated[float, typer.Option(help="The same for dead times.")] = 0.2,
+    gain_error: Annotated[float, typer.Option(help="Stay well damped with gains off by this fraction.")] = 0.15,
+    delay_error: Annotated[float, typer.Option(help="The same for dead times.")] = 0.15,
     max_movement: Annotated[float | None, typer.Option(help="A budget for the total movement.")] = None,
     free: Annotated[str, typer.Option(metavar="SETTING,...", help="Tune these although the study gives them.")] = "",
 ) -> None:

@@ -31,7 +31,7 @@ def sweep(
 ) -> None:
     """Run a study over a grid of settings or over random plants.
 
-    With no options: 100 runs with gains and dead times within 20 %. Run it again to resume.
+    With no options: 100 runs with gains and dead times within 15 %. Run it again to resume.
     """
     from ..files.study import load_study
     from ..sweeps.sweep import sweep as run_sweep

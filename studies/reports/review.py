@@ -31,7 +31,14 @@ def plot_review(result: "Review") -> "Figure":
         left.semilogx(found.frequencies[1:], found.sensitivity[1:], label=plain(label), **style)
         lowest.append(found.frequencies[found.sensitivity.argmax()] / 100)
         if found.poles is not None:
-            right.plot(found.poles.real, found.poles.imag, "x+1234"[i % 6], color=style["color"], markersize=4)
+            right.plot(
+                found.poles.real,
+                found.poles.imag,
+                "x+1234"[i % 6],
+                color=style["color"],
+                markersize=4,
+                markeredgewidth=0.7,
+            )
     unit = result._study.plant.time_unit or "time unit"
     left.set(xlabel=plain(f"frequency (rad/{unit})"), ylabel="sensitivity", ylim=(0, None))
     right.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
@@ -59,7 +66,8 @@ def report(result: "Review") -> Page:
         page.text(
             "These hold while no limit is active. The loop goes unstable when the gains of all inputs are multiplied "
             "by a gain margin, or when the delay margin is added to all dead times. A peak sensitivity of up to "
-            f"{WELL_DAMPED:g} is well damped. The picture shows each controller where it does worst."
+            f"{WELL_DAMPED:g} is well damped. The picture shows each controller where it does worst. The "
+            "ring of poles comes from the end of a step-response model, and hardly shows in the response."
         )
         margins = result.margins.assign(stable=result.margins["stable"].map({True: "yes", False: "no"}))
         unit = f" ({study.plant.time_unit})" * bool(study.plant.time_unit)

@@ -22,7 +22,7 @@ def plot_sweep(result: "Sweep") -> "Figure":
     keys = [key for key, values in cases.grid.items() if len(values) > 1 or not cases.runs]
     factor = result._strongest_factor()
     rows = [(_against_key, key) for key in keys] + [(_spread, "")] * bool(cases.runs) + [(_dots, factor)] * bool(factor)
-    figure, axes = new_figure(len(rows), 2, 9, 2.9 * len(rows) + 0.4)
+    figure, axes = new_figure(len(rows), 2, 9, 3.1 * len(rows) + 0.4)
     labels = {"total_iae": error_label(result._study.plant.time_unit), "movement": MOVEMENT_LABEL}
     for pair, (draw, key) in zip(axes, rows, strict=True):
         for ax, (metric, label) in zip(pair, labels.items(), strict=True):

@@ -86,13 +86,23 @@ class Loop:
         return float(self.sensitivity(plant).max()) if self.is_stable(plant) else np.inf
 
 
-def poles(law: LinearLaw, plant: Array) -> Array | None:
+def poles(law: LinearLaw, plant: Any) -> Array | None:
     """The closed-loop poles, slowest first, or None if the loop has too many states.
 
     Those at exactly 1 are left out: they stand for where the inputs come to rest, and do not move by themselves.
     """
-    n, length = len(law.inputs), max(len(plant), len(law.model))
-    if n * length > MOST_STATES:
+    from scipy.linalg import block_diag
+
+    n, table = len(law.inputs), None
+    a, b, c = np.zeros((0, 0)), np.zeros((0, n)), law.take[:, :0]
+    if n * len(law.model) > MOST_STATES:
+        return None
+    try:
+        a, b, c = _state_space(plant, law)
+    except InputError:  # its step responses stand in
+        table = plant_curves(plant, law)
+    length = max(len(law.model), 0 if table is None else len(table))
+    if n * length + len(a) > MOST_STATES:
         return None
 
     def of_past(curves: Array) -> Array:
@@ -101,15 +111,29 @@ def poles(law: LinearLaw, plant: Array) -> Array | None:
         whole = np.concatenate([curves[1:], curves[-1] + rise * np.arange(1, length - len(curves) + 3)[:, None, None]])
         return np.hstack([*whole, rise])
 
-    from scipy.linalg import block_diag
-
-    past, one = n * (length + 2), np.eye(n)
-    residual = of_past(plant) - of_past(law.model)
-    filtered = np.hstack([block_diag(*law.take[:, :, None]) @ residual, block_diag(*law.keep)])
-    matrix = np.vstack([np.eye(past, past + len(filtered), -n), filtered])
-    matrix[:n] = -law.read.reshape(n, -1) @ filtered
-    matrix[:n, :past] -= of_past(law.own)
+    # The states are the past moves, then the filters of the residuals, then the plant's own.
+    past, filters, one = n * (length + 2), law.take.size, np.eye(n)
+    residual = (0 if table is None else of_past(table)) - of_past(law.model)
+    take = block_diag(*law.take[:, :, None])
+    filtered = np.hstack([take @ residual, block_diag(*law.keep), take @ c])
+    move = -law.read.reshape(n, -1) @ filtered
+    move[:, :past] -= of_past(law.own)
+    inputs = move.copy()
+    inputs[:, : past - n] += np.tile(one, length + 1)
+    matrix = np.vstack([move, np.eye(past - n, move.shape[1]), filtered, b @ inputs])
     matrix[past - 2 * n : past, past - 2 * n : past] = np.block([[one, 0 * one], [one, one]])
+    matrix[past + filters :, past + filters :] += a
     values = np.linalg.eigvals(matrix)
     values = values[np.abs(values - 1) > 2e-5]
     return np.asarray(values[np.argsort(-np.abs(values), kind="stable")], dtype=complex)
+
+
+def _state_space(plant: Any, law: LinearLaw) -> tuple[Array, Array, Array]:
+    """A, B and C from sample to sample, for outputs that are read before the move."""
+    if not isinstance(plant, Plant) or len(plant.states) > MOST_STATES:
+        raise InputError("The plant has no state-space form of a workable size.")
+    linear = plant.sampled(law.dt).linearise()
+    rows, columns = list(map(linear.outputs.index, law.outputs)), list(map(linear.inputs.index, law.inputs))
+    n, direct = len(columns), linear.d[np.ix_(rows, columns)]
+    a = np.pad(linear.a, (0, n))  # the last inputs are states too
+    return a, np.vstack([linear.b[:, columns], np.eye(n)]), np.hstack([linear.c[rows], direct])

@@ -38,7 +38,7 @@ def margins(law: LinearLaw, plant: Any) -> Margins:
     curves = plant_curves(plant, law)
     frequencies = Frequencies(curves, 3 if len(law.inputs) < 8 else 1)
     loop, response = Loop(law, frequencies), frequencies.of(curves)
-    shape = poles(law, curves), frequencies.angles / law.dt, loop.sensitivity(response)
+    shape = poles(law, plant), frequencies.angles / law.dt, loop.sensitivity(response)
     if not loop.is_stable(response):
         return Margins(math.inf, math.nan, math.nan, math.nan, *shape)
 

@@ -11,12 +11,13 @@ import numpy as np
 
 from ...controllers.settings import frozen, thawed
 from ...framework.checks import InputError, check_names, count, number
+from ...framework.models.plant import Plant
 from ...framework.signals import names
 from ..files.controllers import Model
 
 MAX_CASES = 10_000_000
 DEFAULT_RUNS = 100
-DEFAULT_ERROR = 0.2
+DEFAULT_ERROR = 0.15
 
 
 @dataclass(frozen=True)
@@ -78,12 +79,19 @@ def plan_cases(plant: Model, grid: Any, runs: Any, errors: Mapping[str, Any], se
     if runs and "scenario.seed" in grid:
         raise InputError("grid: each run draws its own noise, so scenario.seed has no effect. Drop it.")
     spreads: dict[str, float] = {}
-    for kind, error in (given or {"gain": DEFAULT_ERROR, "delay": DEFAULT_ERROR}).items() if runs else ():
+    usual = {"gain": DEFAULT_ERROR} | ({"delay": DEFAULT_ERROR} if _has_free_delays(plant) else {})
+    for kind, error in (given or usual).items() if runs else ():
         spreads |= _spreads(plant, kind, error)
     cases = Cases(grid, runs, spreads, count(seed, "seed", 2**53, least=0))
     count(cases.points * max(runs, 1), "The number of cases", MAX_CASES)
     varied(plant, dict.fromkeys((name for name in spreads if not name.startswith("parameter.")), 1.01))
     return cases
+
+
+def _has_free_delays(plant: Model) -> bool:
+    if isinstance(plant, Plant):
+        return bool(plant.equations.delays.any() and not plant.equations.discrete)
+    return bool(plant.delays.any())
 
 
 def _values(key: Any, values: Any) -> list[Any]:
@@ -107,6 +115,11 @@ def relative_error(value: Any, where: str) -> float:
 
 def _spreads(plant: Model, kind: str, error: Any) -> dict[str, float]:
     where, parameters = f"{kind}_error", names(getattr(plant, "parameters", ()))
+    if kind == "delay" and error and not _has_free_delays(plant):
+        raise InputError(
+            "delay_error: the plant has no dead time, or is discrete and takes whole steps only. "
+            "Use a grid of plant.adjusted.extra_delay."
+        )
     if not isinstance(error, Mapping):
         error = relative_error(error, where)
         if kind == "lag":

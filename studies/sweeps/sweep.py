@@ -51,7 +51,7 @@ def sweep(
         Every combination is run: `{"tuning.move_weights": [1, 10], "plant.adjusted.gain": [0.8, 1.2]}`.
     runs : int, default 100, or none with only a grid
         Monte Carlo draws for each point of the grid. Each has its own plant and its own measurement noise.
-    gain_error, delay_error : float or mapping, default 0.2 each if no error is given
+    gain_error, delay_error : float or mapping, default 0.15 each if no error is given
         The gain and the dead time of each input get a factor that is uniform within 1 ± this fraction.
         A mapping names inputs, disturbances, outputs or "INPUT->OUTPUT", as `Plant.adjusted` does.
     lag_error : float or mapping, default 0

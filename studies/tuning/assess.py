@@ -157,7 +157,7 @@ def _on_scenario(study: Study, trio: Trio | None) -> tuple[Rows, Rows]:
         for name, controller in study.controllers.items():
             match = matches[name]
             ladder, middle = (match.ladder, math.ceil(match.rung)) if match else (Ladder(rig, name, controller), 0)
-            for rung in range(middle - 2, middle + 5):
+            for rung in range(middle - 2, middle + 4):
                 figures = {"total_iae": ladder[rung].error, "movement": ladder[rung].movement}
                 curves.append(
                     {"controller": name, "factor": 10 ** (rung / 2), **figures, "failure": ladder[rung].failure}

@@ -111,7 +111,9 @@ class Contest:
         self._ladders |= ladders
         if self.linear is None:  # there is no movement to match: all that counts is whether it finishes
             return _least([Match(ladder, 0, ladder[0]) for ladder in ladders if not ladder[0].failure])
-        return _least([ladder.within(self.movement, 0 if like is None else like.rung) for ladder in ladders])
+        if like is None or both:
+            return _least([ladder.within(self.movement, like.rung if like else 0) for ladder in ladders])
+        return _least([ladder.like(like) or ladder.within(self.movement, like.rung) for ladder in ladders])
 
 
 def _least(matches: list[Match | None]) -> Match | None:
@@ -129,7 +131,7 @@ def against(base: Match | None, match: Match | None) -> dict[str, Any]:
 
         spread = t.ppf(0.975, len(gains) - 1) * gains.std(ddof=1) / np.sqrt(len(gains))
     gain, noise = 100 * float(gains.mean()), 100 * float(max(TIE, spread + base.doubt + match.doubt))
-    verdict = NOISE if abs(gain) <= noise else WORSE if gain < 0 else PAYS if gain >= WORTHWHILE else SMALL
+    verdict = NOISE if abs(gain) <= noise else WORSE if gain < 0 else PAYS if round(gain) >= WORTHWHILE else SMALL
     return {
         "gain": gain,
         "noise": noise,

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 from ...framework.checks import InputError
@@ -27,9 +28,7 @@ class Ladder:
     def __init__(self, rig: Rig, name: str, controller: Any) -> None:
         self._rig, self._name, self.controller = rig, name, controller
         self._trials: dict[float, Trial] = {}
-
-    def _built(self, rung: float) -> Any:
-        return calmer(self.controller, 10 ** (rung / 2))
+        self._built = lru_cache(maxsize=2)(lambda rung: calmer(controller, 10 ** (rung / 2)))
 
     def __getitem__(self, rung: float) -> Trial:
         if rung not in self._trials:
@@ -77,14 +76,28 @@ class Ladder:
             self._between(rung, rung - 1, movement) if self[rung - 1].movement > most else Match(self, rung, self[rung])
         )
 
+    def like(self, other: Match) -> Match | None:
+        """The match of another ladder, if this one is the same curve. One run tells, and saves the search."""
+        rung = min(other.ladder._trials, key=lambda tried: abs(tried - other.rung))
+        ours, theirs = self[rung], other.ladder[rung]
+        if not (
+            abs(ours.error - theirs.error) < 1e-3 * ours.error
+            and abs(ours.movement - theirs.movement) < 1e-3 * ours.movement
+        ):
+            return None
+        errors = other.trial.errors * ours.errors / theirs.errors
+        return Match(self, other.rung, replace(ours, errors=errors, movement=other.trial.movement), other.doubt)
+
     def _between(self, calm: float, lively: float, movement: float) -> Match:
-        """Close in with real runs, and interpolate over what is left, on logarithmic scales."""
-        for runs in range(4):
+        """Interpolate on logarithmic scales, and close in with real runs until that changes little."""
+        before = math.inf
+        for runs in range(5):
             low, high = self[calm], self[lively]
             share = math.log(movement / low.movement) / math.log(high.movement / low.movement)
             rung, errors = calm + share * (lively - calm), low.errors ** (1 - share) * high.errors**share
-            doubt = min(share, 1 - share) * abs(math.log(low.error / high.error))
-            if doubt < 0.01 or runs == 3:
+            to_nearest = min(share, 1 - share) * abs(math.log(low.error / high.error))
+            doubt, before = min(to_nearest, abs(errors.mean() - before) / errors.mean()), errors.mean()
+            if doubt < 0.01 or runs == 4:
                 break
             if self[rung].failure:
                 return Match(self, calm, low)

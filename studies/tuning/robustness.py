@@ -12,7 +12,7 @@ import numpy as np
 
 from ...controllers import PID, Schedule
 from ...controllers.linear.dmc import Linear
-from ...framework.checks import InputError
+from ...framework.models.integration import discrete_step
 from ...framework.models.plant import Plant
 from ...framework.signals import Array, names
 from ..reviews.law import LinearLaw, NoLinearLaw, linear_law
@@ -34,6 +34,9 @@ class Robustness:
         # Even a plant without dead time answers a little later than its model.
         longer = {"delay": 1 + delay_error} if longest * delay_error >= dt / 2 else {"extra_delay": dt / 2}
         self._delays = [longer, {"delay": 1 - delay_error} if longest else {}] if delay_error else [{}]
+        if delay_error and isinstance(plant, Plant) and plant.equations.discrete:  # it takes whole steps only
+            step = discrete_step(plant.equations, dt)
+            self._delays = [{"extra_delay": step * max(math.ceil(longest * delay_error / step), 1)}, {}]
         fixed = isinstance(controller, PID | Linear) and not isinstance(controller.model, Schedule)
         self._plants: list[tuple[Array, list[Array]]] = []
         with suppress(NoLinearLaw):
@@ -78,10 +81,7 @@ class Robustness:
         """How many times more it moves on the wrong plants than on the right one. NaN if that needs no simulation."""
         if not self.simulated:
             return math.nan
-        try:
-            nominal, *others = (rig.run(self._name, controller).movement * gain for rig, gain in self._rigs)
-        except InputError as error:
-            raise InputError(f"The plant can't take these errors: {error} Set delay_error to 0.") from None
+        nominal, *others = (rig.run(self._name, controller).movement * gain for rig, gain in self._rigs)
         return math.inf if math.isnan(nominal + sum(others)) else max(others) / nominal if nominal else 1.0
 
     def holds(self, controller: Any) -> bool:

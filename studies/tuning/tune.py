@@ -13,6 +13,7 @@ from ...framework.simulation.loop import Progress
 from ..files.study import Study
 from ..given import Result, check_study
 from ..output import output_folder
+from ..reviews.margins import WELL_DAMPED
 from ..sweeps.cases import DEFAULT_ERROR, relative_error
 from .knobs import TUNABLE, Knobs
 from .robustness import Robustness
@@ -71,7 +72,7 @@ class TunedStudy(Result):
                     "fails" if given.failure else f"has {given.error:.4g} and {given.movement:.4g}"
                 )
             sentences.append(text + ".")
-            missed = [f"is not well damped under {errors}"] * (not found.robust)
+            missed = [f"is not well damped under {errors} ({_damping(found)})"] * (not found.robust)
             missed += [f"moves more than max_movement ({budget:g})"] * (found.trial.movement > budget)
             if missed:
                 tried = "No setting that was tried meets every aim: " * ("tuned" in own)
@@ -118,7 +119,7 @@ def tune(
     Parameters
     ----------
     study : Study
-    gain_error, delay_error : float, default 0.2
+    gain_error, delay_error : float, default 0.15
         The loop must stay stable and well damped when the plant's gains and dead times are off by these fractions.
     max_movement : float, default none
         A budget for the total movement of each controller, in units of each input's scale.
@@ -160,6 +161,14 @@ def tune(
     _drop({"tuning": data.get("tuning", {}), "controllers": {}}, free)
     aims = {"gain_error": errors[0], "delay_error": errors[1], "max_movement": budget}
     return TunedStudy(Study(data, study.folder, study.name), stages, curves, aims)
+
+
+def _damping(found: Candidate) -> str:
+    if found.peak_sensitivity == math.inf:
+        return "it can go unstable"
+    if found.peak_sensitivity > WELL_DAMPED:
+        return f"its peak sensitivity reaches {found.peak_sensitivity:.2f}, above {WELL_DAMPED:g}"
+    return "a run fails" if found.ringing == math.inf else f"it moves {found.ringing:.2f} times as much"
 
 
 def _drop(data: Mapping[str, Any], settings: Collection[str]) -> None:

@@ -1,0 +1,103 @@
+"""The analysis of the unconstrained loop, against the simulator and against python-control."""
+
+import control
+import numpy as np
+import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
+
+from dmckit.controllers import DMC, PID, QDMC, UDMC
+from dmckit.framework import Plant, Scenario, Transfer, simulate
+from dmckit.plants import wood_berry
+from dmckit.studies.reviews.law import linear_law
+from dmckit.studies.reviews.loop import Frequencies, Loop, plant_curves, poles
+from dmckit.studies.reviews.margins import margins
+from helpers import single
+
+LAG = single(2, [8], delay=3.4)
+LEVEL = single(0.1, [3], delay=2, integrating=True)
+TWO_INPUTS = Plant.from_transfer([Transfer("u", "y", 1, [6], delay=2), Transfer("v", "y", 2, [12], delay=5)])
+
+
+def dmc(plant, **settings):
+    return DMC(plant.step_response(1), **{"prediction_horizon": 20, "control_horizon": 3, "move_weights": 2} | settings)
+
+
+LOOPS = {
+    "plain": lambda: (LAG, dmc(LAG)),
+    "another plant": lambda: (single(2.4, [6, 1], delay=4), dmc(LAG)),
+    "kalman": lambda: (LAG, dmc(LAG, feedback="kalman", noise_ratio=1)),
+    "restarted filter": lambda: (LAG, dmc(LAG, setpoint_filter=4, restart_filter=True, feedback="filter")),
+    "integrating": lambda: (LEVEL, dmc(LEVEL)),
+    "spare input": lambda: (TWO_INPUTS, dmc(TWO_INPUTS)),
+    "input target": lambda: (TWO_INPUTS, dmc(TWO_INPUTS, input_targets={"u": 0}, input_weights=0.3)),
+    "column": lambda: (wood_berry(), QDMC(wood_berry().step_response(1), move_blocks=[1, 2, 4], move_weights=10)),
+    "udmc": lambda: (LAG, UDMC(LAG, 1, prediction_horizon=15, control_horizon=2, move_weights=2)),
+    "pid": lambda: (LAG, PID(LAG, 1, proportional_gains=0.8, integral_times=8, derivative_times=1.5)),
+    "two pi loops": lambda: (wood_berry(), PID(wood_berry(), 1)),
+}
+
+
+def growth(plant, controller):
+    """The moves late in a run, over those in its middle."""
+    run = simulate(plant, controller, Scenario(900, setpoints=[(0, {plant.outputs[0].name: 1e-3})]))
+    assert run.metrics["failed_steps"] == 0
+    moves = np.abs(np.diff(run.inputs, axis=0))
+    return moves[700:].max() / moves[300:500].max()
+
+
+@pytest.mark.parametrize("name", LOOPS)
+def test_the_simulated_loop_goes_unstable_within_2_per_cent_of_the_margins(name):
+    plant, controller = LOOPS[name]()
+    found = margins(linear_law(controller), plant)
+    just_inside, just_outside = (plant.adjusted(gain=share * found.gain_margin) for share in (0.99, 1.01))
+    assert abs(poles(linear_law(controller), just_inside)[0]) < 1 < abs(poles(linear_law(controller), just_outside)[0])
+    for change, margin in (("gain", found.gain_margin), ("extra_delay", found.delay_margin)):
+        inside, outside = (growth(plant.adjusted(**{change: share * margin}), controller) for share in (0.98, 1.02))
+        assert inside < 1 < outside, change
+
+
+def test_a_loop_with_an_integrator_and_reset_also_goes_unstable_with_too_little_gain():
+    plant = single(0.1, [4], leads=[2], delay=0, integrating=True)
+    controller = PID(plant, 0.5, proportional_gains=15, integral_times=1.2)
+    low = margins(linear_law(controller), plant).lower_gain_margin
+    assert 0 < low < 1
+    assert growth(plant.adjusted(gain=1.02 * low), controller) < 1 < growth(plant.adjusted(gain=0.98 * low), controller)
+
+
+def test_margins_and_poles_of_a_pi_loop_are_those_of_python_control():
+    z = control.tf([1, 0], [1], 1)
+    loop = 0.6 * ((1 + 1 / 5) * z - 1) / (z - 1) * control.c2d(control.tf([2], [8, 1]), 1) / z**3
+    plant = single(2, [8], delay=3)
+    found = margins(linear_law(PID(plant, 1, proportional_gains=0.6, integral_times=5)), plant)
+    gain, phase, _, _, crossover, _ = control.stability_margins(loop, method="poly")
+    assert found.gain_margin == pytest.approx(gain, rel=2e-3)
+    assert found.peak_sensitivity == pytest.approx(
+        np.abs(1 / (1 + loop(np.exp(1j * np.linspace(1e-3, 3, 9000))))).max(), rel=2e-3
+    )
+    assert found.delay_margin == pytest.approx(np.radians(phase) / crossover, rel=0.01)
+    expected = control.feedback(loop).poles()
+    assert np.sort_complex(found.poles[: len(expected)]) == pytest.approx(np.sort_complex(expected), abs=1e-6)
+
+
+def test_a_wrong_sign_is_unstable_and_has_no_margins():
+    found = margins(linear_law(dmc(LAG, move_weights=1e4)), LAG.adjusted(gain=-1))
+    assert not found.stable and np.isnan([found.gain_margin, found.delay_margin]).all()
+    assert abs(found.poles[0]) > 1
+
+
+@given(
+    st.floats(0.2, 6),
+    st.floats(0, 6),
+    st.floats(-2, 2),
+    st.integers(1, 4),
+    st.sampled_from(["constant", "forecast", "observer"]),
+    st.booleans(),
+)
+def test_the_nyquist_test_agrees_with_the_poles(gain, delay, weight, moves, feedback, table):
+    law = linear_law(dmc(LAG, move_weights=10**weight, control_horizon=moves, feedback=feedback))
+    plant = (LAG.step_response(1) if table else LAG).adjusted(gain=gain, extra_delay=delay)
+    curves = plant_curves(plant, law)
+    largest, frequencies = abs(poles(law, plant)[0]), Frequencies(curves)
+    assume(abs(largest - 1) > 1e-4)
+    assert Loop(law, frequencies).is_stable(frequencies.of(curves)) == (largest < 1)
