@@ -15,7 +15,7 @@ SETTLING_FORMS = (Form(1, 1), Form(2, 1), Form(2, 2), Form(3, 3))
 RAMP_FORMS = (Form(0, 1, True), Form(1, 1, True), Form(1, 2, True), Form(2, 3, True))
 # Dead time and lags are picked to suit the noise too, so a pair must do this much better than zero, on the χ² scale.
 PRESENCE = 3.0
-MANY = 4  # with more inputs than this, the search of a long record saves on rounds
+MANY = 4  # inputs
 SHORT = 3000  # samples × inputs
 
 
@@ -31,7 +31,7 @@ def search(problem: Problem, sources: list[int], forms: tuple[Form, ...]) -> tup
 
 def _refined(problem: Problem, pairs: Pairs, sources: list[int], forms: tuple[Form, ...]) -> tuple[Problem, Pairs]:
     ramps = any(form.ramp for form in forms)
-    for turn in range(4 if len(sources) <= MANY or len(problem.good) < 1500 else 1):
+    for turn in range(1 if _is_large(problem, len(sources)) else 4):
         problem, pairs = settled(problem, pairs, ramps)
         earlier = {j: shape.name for j, shape in pairs.items()}
         pairs = sweep(problem, pairs, sources, forms)
@@ -42,12 +42,18 @@ def _refined(problem: Problem, pairs: Pairs, sources: list[int], forms: tuple[Fo
 
 def settled(problem: Problem, pairs: Pairs, ramps: bool) -> tuple[Problem, Pairs]:
     """Fit the shapes and the background in turn."""
-    pairs = problem.fit(pairs)
+    tries, rounds = (5, 0) if _is_large(problem, len(pairs)) else (25, 2)
+    pairs = problem.fit(pairs, tries=tries)
     problem = with_background(problem, pairs, problem.gradient(pairs), ramps)
-    for _ in range(2 if problem.background.transients else 0):  # they are made of the shapes, and must follow them
+    for _ in range(rounds if problem.background.transients else 0):  # they are made of the shapes, and must follow
         pairs = problem.fit(pairs)
         problem = with_starts(problem, pairs, problem.gradient(pairs), ramps)
-    return problem, problem.fit(pairs)
+    return problem, problem.fit(pairs, tries=tries)
+
+
+def _is_large(problem: Problem, inputs: int) -> bool:
+    """With many inputs each round costs much, and with many samples the first guess is close already."""
+    return inputs > MANY and len(problem.good) >= 1500
 
 
 def first_guess(
