@@ -103,3 +103,15 @@ def closed_loop_cost(plant, outputs, inputs, setpoints, move_weights):
     errors = sum((((outputs[1:, i] - setpoints[y.name]) / y.scale) ** 2).sum() for i, y in steered)
     moves = np.diff(inputs, axis=0, prepend=[[u.nominal for u in plant.inputs]]) / [u.scale for u in plant.inputs]
     return errors + move_weights * (moves**2).sum()
+
+
+def simulator(plant, dt, tolerance=1e-8):
+    simulator = do_mpc.simulator.Simulator(plant.to_do_mpc())
+    simulator.settings.t_step, simulator.settings.reltol, simulator.settings.abstol = dt, tolerance, tolerance / 100
+    template = simulator.get_tvp_template()
+    for load in plant.disturbances:
+        template[load.name] = load.nominal
+    simulator.set_tvp_fun(lambda _: template)
+    simulator.setup()
+    simulator.x0 = plant.equations.x0
+    return simulator

@@ -30,11 +30,21 @@ def time_label(unit: str) -> str:
     return plain(f"time ({unit})" if unit else "time")
 
 
-def new_figure(rows: int, columns: int, width: float, height: float, **sharing: Any) -> tuple["Figure", Array]:
-    """A figure and its 2-D array of axes. Sizes are in inches."""
+def new_figure(
+    rows: int, columns: int, width: float, height: float, margins: Sequence[float] = (), **sharing: Any
+) -> tuple["Figure", Array]:
+    """A figure and its 2-D array of axes. Sizes are in inches.
+
+    `margins` are left, right, bottom, top, and the gaps across and down. With them, drawing takes half the time.
+    """
     from .figure import ShowableFigure
 
-    figure = ShowableFigure(figsize=(width, height), dpi=100, layout="constrained")
+    figure = ShowableFigure(figsize=(width, height), dpi=100, layout=None if margins else "constrained")
+    if margins:
+        left, right, bottom, top, across, down = margins
+        cell = (width - left - right + across) / columns - across, (height - bottom - top + down) / rows - down
+        sides = left / width, bottom / height, 1 - right / width, 1 - top / height
+        figure.subplots_adjust(*sides, across / cell[0], down / cell[1])
     axes = figure.subplots(rows, columns, squeeze=False, **sharing)
     for ax in axes.flat:
         ax.spines[["top", "right"]].set_visible(False)
@@ -56,8 +66,8 @@ def plot_curves(
     """Curves (sample, output, source) as a grid, with `bands` as half-widths around them."""
     if max(len(outputs), len(sources)) > GRID_MOST:
         return _plot_overview(curves, sources, outputs)
-    size = max(2.0 * len(sources) + 0.6, 4.5), 1.45 * len(outputs) + 0.9
-    figure, axes = new_figure(len(outputs), len(sources), *size)
+    size = max(2.0 * len(sources) + 0.6, 4.5), 1.45 * len(outputs) + 1.0
+    figure, axes = new_figure(len(outputs), len(sources), *size, (1.15, 0.2, 0.55, 0.65, 0.75, 0.3))
     for (i, j), ax in np.ndenumerate(axes):
         curve = curves[:, i, j]
         ax.axhline(0, color="0.6", linewidth=0.8)
@@ -71,11 +81,11 @@ def plot_curves(
         elif bands is None or not bands[:, i, j].any():
             ax.set_yticks([0])
     for ax, source in zip(axes[0], sources, strict=True):
-        ax.set_title(plain(f"{source.name}\n+1 {source.unit}".strip()), fontsize=9.5, pad=12)
+        ax.set_title(plain(f"{source.name}\n+1 {source.unit}".strip()), fontsize=9.5, pad=14, y=1)
     for ax, output in zip(axes[:, 0], outputs, strict=True):
         ax.set_ylabel(plain(output.label.replace(" (", "\n(")), fontsize=9.5)
-    figure.supxlabel(time_label(time_unit), fontsize=9.5)
-    figure.align_ylabels()
+        ax.yaxis.set_label_coords(-0.7 / (ax.get_position().width * size[0]), 0.5)
+    figure.supxlabel(time_label(time_unit), fontsize=9.5, y=0.06 / size[1])
     return figure
 
 

@@ -49,6 +49,8 @@ class Bound:
         self.inputs = [shared[i] if i in shared else _room(function.sparsity_in(i)) for i in range(function.n_in())]
         self.outputs = [_room(function.sparsity_out(i)) for i in range(function.n_out())]
         for i, array in enumerate(self.inputs):
+            if not array.flags.c_contiguous:  # its flat form would be a copy, which nothing keeps alive
+                raise ValueError("Only contiguous arrays can be bound.")
             self._buffer.set_arg(i, array.reshape(-1).data)
         for i, array in enumerate(self.outputs):
             self._buffer.set_res(i, array.reshape(-1).data)

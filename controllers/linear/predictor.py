@@ -1,6 +1,7 @@
 """The free response: what the outputs will do if nothing moves again."""
 
 from collections.abc import Mapping
+from operator import sub
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,7 @@ class Predictor(Stateful):
         if self._ramps:
             flat[-n:] += self.slope
         if now != before:
-            change = np.array([a - b for a, b in zip(now, before, strict=True)])
+            change = np.array(list(map(sub, now, before)))
             flat += self._effects.dot(change)
             if self._ramps:
                 self.slope += self.slopes.dot(change)

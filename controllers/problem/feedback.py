@@ -42,7 +42,7 @@ class Feedback(Stateful):
         fades = np.where(response.ramps.any(axis=1), 1.0, poles(lags, dt) * np.isin(kinds, USERS["load_time"]))
         gains = [_gains(*each) for each in zip(kinds, fades, poles(times, dt), ratios, strict=True)]
         (self._level_gain, self._slope_gain), self._fade = np.array(gains).T.copy(), fades
-        self._sloped = bool(self._slope_gain.any())
+        self._sloped, self._whole = bool(self._slope_gain.any()), bool((self._level_gain == 1).all())
         self._ramp = np.vstack([np.zeros(n), np.cumsum(fades ** np.arange(horizon)[:, None], axis=0)])
         self.level, self.slope, self.errors = np.zeros((3, n))
 
@@ -64,7 +64,7 @@ class Feedback(Stateful):
                 np.array(readings.gaps) > 1, np.minimum(slope_gain, 1 / np.array(readings.gaps)), slope_gain
             )
             slope_gain = slope_gain * (np.array(readings.gaps) <= readings.samples)
-        level += level_gain * errors
+        level += errors if self._whole and readings.regular else level_gain * errors
         if not self._sloped:
             return level
         slope += slope_gain * errors

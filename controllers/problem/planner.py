@@ -71,7 +71,7 @@ class Planner(Stateful):
         program = program or self.program
         problem.evaluate.run()
         lower, upper = problem.lower, problem.upper
-        if self.fresh and problem.limits and (allowance.active or self.held or problem.excess.item() > 1e-9):
+        if self.fresh and allowance.possible and (allowance.active or self.held or problem.excess.item() > 1e-9):
             allowance.renew(self.held)
         self.fresh, self.strained = False, allowance.active or self._soft
         if allowance.active or self.held or self.dropped:
@@ -90,7 +90,7 @@ class Planner(Stateful):
     def _widened(self) -> tuple[Array, Array]:
         """The bounds with the allowances, and without what held inputs and dropped outputs can't answer for."""
         problem, n = self.problem, len(self.moves)
-        amounts = self.allowance.amounts * self.allowance.active
+        amounts = self.allowance.amounts
         lower, upper = problem.lower - amounts[0], problem.upper + amounts[1]
         if self.held:
             held = np.isin(problem.tuning.owners, self.held)

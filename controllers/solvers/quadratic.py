@@ -2,12 +2,10 @@
 
 from typing import Any
 
-import casadi as ca
 import daqp
 import numpy as np
 
 from ...framework.signals import Array
-from ...framework.symbolic import Bound, function
 from .program import TOLERANCE, Program
 
 SOFT, INFEASIBLE = 8, -1  # DAQP's flags
@@ -29,20 +27,19 @@ class QuadraticProgram(Program):
 
     def __init__(self, weights: Array, singular: bool) -> None:
         super().__init__(weights)
-        self._singular = singular
-        self._check: Any = None
+        self._singular, self._trusted = singular, False
         self.forget()
 
     def forget(self) -> None:
         self._solver: Any = None
-        self._changed, self._used = True, None
+        self._used: Array | None = None  # the weights for which the workspace is warm
+        self._changed = True
 
     def set_matrices(self, cost: Array, rows: Array) -> None:
         self.cost, self.rows, self._changed = cost, rows, True
         self._hessian = cost.T.dot(cost)
         if self._singular:
             self._hessian += damping(self._hessian, self.weights) * np.eye(len(self._hessian))
-        self._check = self._check or _miss(cost.shape[1], len(self.weights))
 
     def solve(self, lower: Array, upper: Array, weights: Array) -> Array | None:
         gradient = self.residuals.dot(self.cost)
@@ -50,17 +47,24 @@ class QuadraticProgram(Program):
             gradient += self.prices
         if weights is self._used:
             hessian, rows = (self._hessian, self.rows if len(self.rows) else None) if self._changed else (None, None)
-            x = self._answer(self._solver.update(hessian, gradient, rows, upper, lower), lower, upper)
-            if x is not None or self._flag == INFEASIBLE:
+            x = self._answer(self._solver.update(hessian, gradient, rows, upper, lower))
+            if x is not None and (self._trusted or self._holds(x, lower, upper, weights)):
                 return x
+            self._used = None
+            if self._flag == INFEASIBLE:
+                return None
         # From a cold start, and with more damping if the problem is beyond the solver's digits.
         soft = np.isfinite(weights)
+        self._trusted = not self._singular and not soft.any()
         for extra in (0.0 if weights is self.weights else damping(self._hessian, weights), 1e-2, 1):
-            x = self._answer(self._set_up(extra, gradient, lower, upper, weights), lower, upper)
-            self._used = weights if x is not None and not extra else None  # type: ignore[assignment]
-            if x is not None or (self._flag == INFEASIBLE and not soft.any()):
+            x = self._answer(self._set_up(extra, gradient, lower, upper, weights))
+            if x is not None and self._holds(x, lower, upper, weights):
+                self._used = None if extra else weights
+                return x
+            if self._flag == INFEASIBLE and not soft.any():
                 break
-        return x
+        self._used = None
+        return None
 
     def _set_up(self, extra: float, gradient: Array, lower: Array, upper: Array, weights: Array) -> int:
         soft, hessian = np.isfinite(weights), self._hessian
@@ -72,36 +76,24 @@ class QuadraticProgram(Program):
         if flag >= 0 and soft.any():
             give = 1 / np.where(soft, weights, 1)
             self._solver.soft_weights(rho_l=give, rho_u=give)
-        self._check.inputs[4][:] = ~soft
         return int(flag)
 
-    def _answer(self, flag: int, lower: Array, upper: Array) -> Array | None:
-        """DAQP reports success after a rejected update, and on NaN, so its answer is checked."""
+    def _answer(self, flag: int) -> Array | None:
+        """DAQP reports success after a rejected update, and on NaN."""
         self._flag, self._changed = flag, False
-        if flag >= 0:
-            x, _, self._flag, self._info = self._solver.solve()
-            if self._flag > 0:
-                check = self._check
-                variables, rows, low, high, _ = check.inputs
-                variables[:], low[:], high[:] = x, lower, upper
-                self.rows.dot(x, rows)
-                check.run()
-                if check.outputs[0].item() < TOLERANCE:
-                    return x  # type: ignore[no-any-return]
-        self._used = None
-        return None
+        if flag < 0:
+            return None
+        x, _, self._flag, self._info = self._solver.solve()
+        return x if self._flag > 0 and x.dot(x) < 1e200 else None
+
+    def _holds(self, x: Array, lower: Array, upper: Array, weights: Array) -> bool:
+        """Where the problem is ill-conditioned, DAQP's answer may miss its hard bounds."""
+        values = self.values(x)
+        miss = np.maximum(lower - values, values - upper).max(where=np.isinf(weights), initial=0)
+        return bool(miss < TOLERANCE * (1 + np.abs(x).sum()))
 
     def duals(self) -> Array:
         return np.array(self._info["lam"])
-
-
-def _miss(variables: int, bounds: int) -> Bound:
-    """By how much a solution misses its hard bounds, relative to its size. At least 1 if it isn't finite."""
-    x, rows = ca.MX.sym("x", variables), ca.MX.sym("rows", bounds - variables)
-    lower, upper, hard = (ca.MX.sym(name, bounds) for name in ("lower", "upper", "hard"))
-    values, size = ca.vertcat(x, rows), ca.norm_1(x)
-    miss = ca.norm_inf(hard * ca.fmax(0, ca.fmax(lower - values, values - upper))) / (1 + size)
-    return Bound(function("miss", [x, rows, lower, upper, hard], [ca.if_else(size < 1e100, miss, 1)]))
 
 
 class LeastSquares(Program):

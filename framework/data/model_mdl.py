@@ -7,7 +7,8 @@ import numpy as np
 
 from ..checks import MAX_COEFFICIENTS, MAX_SIGNALS, InputError, count, number
 from ..files import FilePath, read_bytes
-from ..models.step_response import StepResponse, sort_signals, warn
+from ..models.relabel import relabelled
+from ..models.step_response import StepResponse, warn
 from ..signals import Signal, check_distinct, names
 from .cells import MAX_BYTES, decode
 
@@ -106,12 +107,7 @@ def _model(lines: _Lines, notes: list[str]) -> StepResponse:
 
 def with_disturbances(model: StepResponse, disturbances: Sequence[str], where: str) -> StepResponse:
     """The model with more of its inputs marked as not manipulated."""
-    sources = model.inputs + model.disturbances
-    named = [*names(model.disturbances), *([disturbances] if isinstance(disturbances, str) else disturbances)]
     try:
-        inputs, loads, _ = sort_signals(names(sources), [], named, sources)
-        order = [sources.index(signal) for signal in inputs + loads]
-        arrays = {key: getattr(model, key)[:, order] for key in ("gains", "slopes", "delays")}
-        return model._with(model.curves[:, :, order], inputs=inputs, disturbances=loads, **arrays)
+        return relabelled(model, disturbances, {})
     except InputError as error:
         raise InputError(f"{where}: {error}") from None

@@ -38,7 +38,7 @@ def plot_trends(runs: Sequence["Run"], wanted: Sequence[str] | None = None, lege
     columns = 1 if len(signals) <= 3 else 2 if len(signals) <= 16 else 4
     rows = math.ceil(len(signals) / columns)
     size = (7.5, 10.5, 0, 18)[columns - 1] if legend else 5.6 * columns, 1.85 * rows + 0.45 + 0.4 * legend
-    figure, axes = new_figure(rows, columns, *size)
+    figure, axes = new_figure(rows, columns, *size, () if legend or len(signals) > 1 else (1.0, 0.25, 0.5, 0.25, 0, 0))
     handles: dict[str, Any] = {}
     for i, ax in enumerate(axes.T.flat):
         if i >= len(signals):
@@ -51,7 +51,7 @@ def plot_trends(runs: Sequence["Run"], wanted: Sequence[str] | None = None, lege
         labels = sorted(handles, key=lambda label: label not in [run.name for run in runs])
         entries = [handles[label] for label in labels], [plain(label) for label in labels]
         figure.legend(*entries, loc="outside upper center", ncols=min(len(labels), 3 + 2 * columns), frameon=False)
-    figure.align_ylabels()
+        figure.align_ylabels()
     return figure
 
 
@@ -70,7 +70,7 @@ def _draw(ax: Any, signal: Signal, runs: Sequence["Run"]) -> dict[str, Any]:
     first, handles = runs[0], {}
     plant, duration = first.plant, first.scenario.duration
     ax.set_ylabel(plain(signal.label if len(signal.label) < 24 else signal.label.replace(" (", "\n(")), fontsize=9.5)
-    ax.set_title(plain(signal.description), fontsize=9.5, loc="right", color="0.35", pad=3)
+    ax.set_title(plain(signal.description), fontsize=9.5, loc="right", color="0.35", pad=3, y=1)
     ax.set_xlim(-0.01 * duration, 1.01 * duration)
     if signal in plant.disturbances:
         load = profiles(first.scenario.disturbances, plant.disturbances, "", "")[plant.disturbances.index(signal)]

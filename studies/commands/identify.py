@@ -114,7 +114,7 @@ def _plant(name: str) -> "Plant | StepResponse":
 
     if Path(name).suffix.lower() not in ("", ".toml"):
         return load_model(name)
-    from ..study import load_study
+    from ..files.study import load_study
 
     return load_study(name).plant
 

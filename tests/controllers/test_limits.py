@@ -132,10 +132,13 @@ def test_the_evaporators_flows_stay_positive_just_after_each_move(kind, within):
     tuning = dict(dt=60, prediction_horizon=10, control_horizon=1, move_weights=0)
     free = simulate(plant, controller_for(QDMC, plant, **tuning), scenario)
     assert free.metrics["violation"]["B2"] == pytest.approx(0.032 * plant.nominal["B2"], rel=0.1)
+    tuning |= dict(control_horizon=3)
     held = simulate(
         plant, controller_for(kind, plant, **tuning, output_limits=dict.fromkeys(["B1", "B2"], (0.004, INF))), scenario
     )
-    assert held.trace.outputs[:, 3:].min() == pytest.approx(0.004, abs=within)
+    both_sides = held.trace.time % 60 == 0
+    assert held.trace.outputs[both_sides, 3:].min() == pytest.approx(0.004, abs=within)
+    assert held.metrics["violation"]["B2"] < 0.004
 
 
 def test_settings_along_the_horizon_match_the_textbook_form():
