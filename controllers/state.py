@@ -36,8 +36,8 @@ def checked(values: Any, shape: tuple[int | None, ...], name: str) -> np.ndarray
         array = array.reshape([n or 0 for n in shape])
     if array.ndim != len(shape) or any(n not in (None, found) for n, found in zip(shape, array.shape, strict=True)):
         raise ValueError(f"{name} has the wrong size")
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} is not finite")
+    if not (np.abs(array) < 1e150).all():  # beyond this, squares overflow
+        raise ValueError(f"{name} is not finite, or far too large")
     return array
 
 

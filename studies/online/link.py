@@ -13,7 +13,7 @@ from ...framework.checks import InputError
 from .security import Credentials
 from .steps import Sample
 from .tags import CLOCK, HEARTBEAT, Key, TagMap
-from .values import NUMERIC, BadValue, check_age, good_number, good_value, next_beat
+from .values import NUMERIC, BadValue, check_age, good_number, good_value, is_one_of, next_beat
 
 TIMEOUT = 5.0  # seconds for an answer
 SERVER_TIME = ua.NodeId(ua.ObjectIds.Server_ServerStatus_CurrentTime)
@@ -128,7 +128,7 @@ class Link:
                 if key == HEARTBEAT:
                     self._beat = data.Value.Value
                 elif key[1] == "mode":
-                    sample.values[key] = float(good_value(data) not in tags.automatic[key[0]])
+                    sample.values[key] = float(not is_one_of(good_value(data), tags.automatic[key[0]]))
                 else:
                     value = good_number(data, finite=key[1] not in ("low", "high"))
                     if key in tags.stale_after:

@@ -37,6 +37,11 @@ def good_number(data: Any, finite: bool = True) -> float:
     return float(value)
 
 
+def is_one_of(mode: Any, modes: list[Any]) -> bool:
+    """Control systems pad their texts, and people type them in either case."""
+    return mode in modes or str(mode).strip().casefold() in [str(own).strip().casefold() for own in modes]
+
+
 def check_age(data: Any, now: datetime, most: float) -> None:
     """The source's timestamp tells when the value last changed; the server's stands in where there is none."""
     stamps = [stamp for stamp in (data.SourceTimestamp, data.ServerTimestamp) if stamp and stamp > NO_TIME]

@@ -41,7 +41,8 @@ class Rig:
         pace = {"speed": math.inf, "wait": PATIENCE} | pace
         self.plant = plant = PlantServer(study, port=first.port, **pace, **self._options)
         plant.server, plant._ids, plant._seen, plant._written = first.server, first._ids, first._seen, first._written
-        self.tags, self.after = plant.tags(), {}  # after[k] is awaited once sample k is over
+        self.tags = plant.tags() | {"stale_after": 1000}  # the server shares a thread with slow controllers
+        self.after = {}  # after[k] is awaited once sample k is over
         plant._seen.clear()
         advance = plant.advance
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from dmckit.studies.online.link import Link
 from dmckit.studies.online.tags import TagMap
-from dmckit.studies.online.values import NO_TIME, NUMERIC, BadValue, good_number, next_beat, storable
+from dmckit.studies.online.values import NO_TIME, NUMERIC, BadValue, good_number, is_one_of, next_beat, storable
 
 TOP = ("top", "measurement")
 
@@ -72,6 +72,11 @@ def test_only_codes_that_the_standard_calls_good_are_used():
         elif not name.startswith("_"):
             with pytest.raises(BadValue, match=r"Bad|Uncertain"):
                 good_number(data(status=code))
+
+
+def test_modes():
+    assert all(is_one_of(*case) for case in [("RCAS  ", ["rcas"]), (1, [True]), (3.0, [2, 3]), (3, ["3"])])
+    assert not any(is_one_of(*case) for case in [("CAS", ["RCAS"]), (2, [True]), (math.nan, [True]), ("", [False])])
 
 
 def test_an_empty_timestamp_is_decoded_as_no_time():
