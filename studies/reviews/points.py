@@ -107,12 +107,13 @@ def out_of_reach(plant: Any, dt: float, values: Mapping[str, float], goals: Goal
 def _steady_outputs(plant: Any, dt: float, values: Mapping[str, float]) -> tuple[Any, Array]:
     """The outputs at rest as a function of the inputs. Those that integrate give their rise in a sample."""
     model = plant.step_response(dt) if isinstance(plant, Plant) else plant
-    drifting, sources = model.slopes.any(axis=1), plant.inputs + plant.disturbances
+    drifting, sources = np.asarray(model.slopes.any(axis=1)), plant.inputs + plant.disturbances
     loads = [values.get(d.name, d.nominal) for d in plant.disturbances]
 
     def linear(inputs: Array) -> Array:
         change = np.append(inputs, loads) - nominals(sources)
-        return np.where(drifting, model.slopes @ change * dt, nominals(plant.outputs) + model.gains @ change)
+        settled = nominals(plant.outputs) + model.gains @ change
+        return np.asarray(np.where(drifting, model.slopes @ change * dt, settled))
 
     def nonlinear(inputs: Array) -> Array:
         try:

@@ -38,7 +38,7 @@ def with_trio(study: Study) -> tuple[Study, Trio, list[str]]:
     own = {key: value for key, value in tables[able[0]].items() if key in (*shared, "dt")} if able else {}
     if able and tables[able[0]]["type"] in order[3:]:
         own.pop("noise_ratio", None)  # the estimator's, which means something else
-    estimator = next((table for table in tables.values() if table["type"] == "nmpc"), {})
+    estimator: dict[str, Any] = next((table for table in tables.values() if table["type"] == "nmpc"), {})
     wanted = {
         "QDMC": {"type": "qdmc", **own},
         "UDMC": {"type": "udmc", **own},

@@ -45,7 +45,7 @@ class Knobs:
         tuning = controller.tuning if is_tunable(controller) else {}
         self._fixed: dict[str, Any] = {}
         for setting in (key for key in TUNABLE if key in tuning):
-            value = controller.settings.get(setting) if setting not in free else None
+            value: Any = controller.settings.get(setting) if setting not in free else None
             by_name = isinstance(value, Mapping) and setting not in HORIZONS
             fixed = any(key in given for key in TUNABLE[setting]) or (value is not None and not by_name)
             if fixed or (setting == "derivative_times" and setting not in free):

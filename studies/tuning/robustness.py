@@ -19,7 +19,7 @@ from ..reviews.law import LinearLaw, NoLinearLaw, linear_law
 from ..reviews.loop import Frequencies, Loop, plant_curves
 from ..reviews.margins import WELL_DAMPED
 from ..reviews.points import is_nonlinear, visited
-from .trials import Rig
+from .trials import Rig, Trial
 
 MOST_RINGING = 1.5  # each swing of a ringing input that is a fifth of the one before adds half to its movement
 
@@ -50,7 +50,7 @@ class Robustness:
 
     def _add(self, plant: Any, law: LinearLaw, every_corner: bool) -> None:
         n = len(law.inputs)
-        signs = [np.ones(n), -np.ones(n)]
+        signs: list[Array] = [np.ones(n), -np.ones(n)]
         if every_corner:
             turns = (-1.0) ** np.arange(n)
             signs = (
@@ -68,20 +68,23 @@ class Robustness:
         return max(self._peaks(controller)) if self.analysed else math.nan
 
     @cached_property
-    def _rigs(self) -> list[tuple[Rig, float]]:
-        """Without noise: the plant as it is, with more gain and dead time, and with less."""
-        rig = replace(self._rig, scenario=replace(self._rig.scenario, noise=0.0), draws=1)
-        rigs = [(rig, 1.0)]
+    def _wrong_rigs(self) -> list[tuple[Rig, float]]:
+        """With more gain and dead time, and with less. Each has its allowance: less gain needs larger moves."""
+        rigs = []
         for gain, delay in ((1 + self._gain_error, self._delays[0]), (1 - self._gain_error, self._delays[-1])):
-            plant = rig.plant.adjusted(gain=dict.fromkeys(self._inputs, gain))
-            rigs.append((replace(rig, plant=plant.adjusted(**delay)), min(gain, 1)))  # less gain needs larger moves
+            plant = self._rig.plant.adjusted(gain=dict.fromkeys(self._inputs, gain)).adjusted(**delay)
+            rigs.append((replace(self._rig.quiet, plant=plant), min(gain, 1)))
         return rigs
 
-    def ringing(self, controller: Any) -> float:
-        """How many times more it moves on the wrong plants than on the right one. NaN if that needs no simulation."""
+    def ringing(self, controller: Any, trial: Trial | None = None) -> float:
+        """How many times more it moves on the wrong plants than on the right one. NaN if that needs no simulation.
+
+        A `trial` on the right plant saves a run.
+        """
         if not self.simulated:
             return math.nan
-        nominal, *others = (rig.run(self._name, controller).movement * gain for rig, gain in self._rigs)
+        nominal = (self._rig.quiet.run(self._name, controller) if trial is None or self._rig.noisy else trial).movement
+        others = [rig.run(self._name, controller).movement * gain for rig, gain in self._wrong_rigs]
         return math.inf if math.isnan(nominal + sum(others)) else max(others) / nominal if nominal else 1.0
 
     def holds(self, controller: Any) -> bool:

@@ -54,9 +54,10 @@ class Search:
         """`lazily` leaves out the runs on wrong plants for settings that can't win anyway."""
         trial = self._rig.run(self._name, controller)
         found = Candidate(settings, trial, self._robustness.peak_sensitivity(controller))
-        if trial.failure or (lazily and self._tried and self._rank(found) > self._rank(self._best()[0])):
+        beaten = lazily and self._tried and self._rank(found) > self._rank(self._best()[0])
+        if not found.robust or beaten:
             return found
-        return replace(found, ringing=self._robustness.ringing(controller))
+        return replace(found, ringing=self._robustness.ringing(controller, trial))
 
     def _score(self, found: Candidate) -> float:
         if found.trial.failure:

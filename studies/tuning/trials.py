@@ -47,15 +47,22 @@ class Rig:
     def of(cls, study: Study, draws: int = 1) -> "Rig":
         """With noise, each trial is repeated for this many `draws`."""
         goals = _shared_goals(study.plant.outputs, [own.goals for own in study.controllers.values()], None)
-        noise = study.scenario.noise
-        noisy = any(noise.values()) if isinstance(noise, Mapping) else bool(noise)
-        return cls(study.plant, study.scenario, goals.weights, draws if noisy else 1)
+        return cls(study.plant, study.scenario, goals.weights, draws)
+
+    @property
+    def noisy(self) -> bool:
+        noise = self.scenario.noise
+        return any(noise.values()) if isinstance(noise, Mapping) else bool(noise)
+
+    @property
+    def quiet(self) -> "Rig":
+        return replace(self, scenario=replace(self.scenario, noise=0.0))
 
     def run(self, name: str, controller: Any) -> Trial:
         updates = [update for update in self.scenario.updates if update.values.get("controller", name) == name]
         weights = {y.name: self.weights[y.name] / y.scale**2 for y in self.plant.outputs}
         figures = []
-        for draw in range(self.draws):
+        for draw in range(self.draws if self.noisy else 1):
             scenario = replace(self.scenario, updates=updates, seed=self.scenario.seed + draw)
             try:
                 with np.errstate(all="ignore"):  # a loop that runs away becomes a failure
@@ -91,9 +98,10 @@ def calmer(controller: Any, factor: float) -> Any:
         more = {"move_weights": _times(given["move_weights"], factor)} if "move_weights" in given else {}
         return controller.replace(diagonal_factor=1 + (given["diagonal_factor"] - 1) * factor, **more)
     weights = tuning["move_weights"] | (own if isinstance(own := given.get("move_weights"), Mapping) else {})
-    if not any(np.any(weight) for weight in weights.values()):  # no factor changes zero: start far below the default
+    if zeros := [name for name, weight in weights.items() if not np.any(weight)]:
         unset = dict.fromkeys({"move_weights", "diagonal_factor"} & set(given))
-        weights = _times(controller.replace(**unset).tuning["move_weights"], 0.01)
+        default = controller.replace(**unset).tuning["move_weights"]
+        weights |= {name: 0.01 * default[name] for name in zeros}  # no factor changes a zero
     return controller.replace(move_weights=_times(weights, factor ** (0.5 if isinstance(controller, LDMC) else 1)))
 
 

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-FACTORS = [10 ** (k / 2) for k in range(-3, 6)]
+FACTORS = [10 ** (k / 2) for k in range(-2, 5)]
 Stages = dict[str, Candidate]  # "given", and if there was something to tune, "rule" and "tuned"
 
 
@@ -141,7 +141,9 @@ def tune(
     free = name_list(free, TUNABLE, "setting", "free")
     data, rig = copy.deepcopy(study.data), Rig.of(study)
     _drop(data, [other for setting in free for other in TUNABLE[setting]])
-    stages, curves, tell = dict[str, Stages](), {}, progress or (lambda *_: None)
+    stages: dict[str, Stages] = {}
+    curves: dict[str, dict[float, Candidate]] = {}
+    tell = progress or (lambda *_: None)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)  # the study's notes have them already
         for name, controller in Study(data, study.folder, study.name).controllers.items():
@@ -167,7 +169,7 @@ def _damping(found: Candidate) -> str:
     if found.peak_sensitivity == math.inf:
         return "it can go unstable"
     if found.peak_sensitivity > WELL_DAMPED:
-        return f"its peak sensitivity reaches {found.peak_sensitivity:.2f}, above {WELL_DAMPED:g}"
+        return f"its peak sensitivity reaches {found.peak_sensitivity:.4g}, above {WELL_DAMPED:g}"
     return "a run fails" if found.ringing == math.inf else f"it moves {found.ringing:.2f} times as much"
 
 

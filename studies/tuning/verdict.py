@@ -69,9 +69,9 @@ class Verdict(Result):
                 f"{(left < WORTHWHILE).sum()} of the {len(both)} cells where nonlinear control pays."
             )
         sentences.append(self._estimator(table.loc[trio.nmpc], trio))
-        costs = [f"{name} {cost:.2g}" for name in trio[1:] if (cost := table.loc[name, "cost"]) > 0]
+        costs = [f"{name} {cost:.{int(cost < 10)}f}" for name in trio[1:] if (cost := table.loc[name, "cost"]) > 0]
         if costs:
-            base = f"{trio.linear} takes {1e3 * table.loc[trio.linear, 'step_seconds']:.2g} ms"
+            base = f"{trio.linear} takes {1e3 * table.loc[trio.linear, 'step_seconds']:.3g} ms"
             sentences.append(f"In computing time, a step of {base}; {listed(costs)} times that.")
         return sentences
 
