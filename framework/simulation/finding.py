@@ -55,7 +55,9 @@ def _model_effect(runs: Sequence[Run]) -> list[str]:
 
     def best(model: str, estimates: bool, like: Run | None = None) -> Run | None:
         kind = [run for run in runs if (run.goals.model, run.goals.estimates) == (model, estimates)]
-        return next((run for run in kind if like is None or _told(run) == _told(like)), None)
+        if like is not None:
+            kind = sorted((run for run in kind if _told(run) == _told(like)), key=lambda run: _unlike(run, like))
+        return kind[0] if kind else None
 
     plain = best("nonlinear", False)
     estimating = best("nonlinear", True, plain)
@@ -73,6 +75,12 @@ def _model_effect(runs: Sequence[Run]) -> list[str]:
 def _told(run: Run) -> tuple[list[str], bool]:
     """Only controllers that are told the same can be held against each other."""
     return [load.name for load in run.controller.disturbances], bool(run.goals.preview)
+
+
+def _unlike(run: Run, other: Run) -> tuple[bool, bool]:
+    """The fairest match has the same settings, and one fixed model."""
+    settings = [getattr(each.controller, "settings", None) for each in (run, other)]
+    return settings[0] != settings[1], hasattr(getattr(run.controller, "model", None), "models")
 
 
 def _gain(run: Run, base: Run) -> str:
