@@ -63,7 +63,7 @@ def _draw_map(ax: Any, result: "Verdict", name: str) -> None:
     ax.set_xticks(range(len(points)), [f"{point:g}" for point in points], rotation=90 * (len(points) > 8))
     ax.set_yticks(range(len(steps)), [f"{step:g}" for step in steps])
     ax.set(xlabel=plain(f"operating point: {signal.label}"), ylabel=plain(f"step of {signal.label}"))
-    ax.set_title(plain(f"Gain of {name}: less error than the best-tuned {result.table['controller'][0]}"), fontsize=10)
+    ax.set_title(plain(f"Gain of {name} over the best-tuned QDMC"), fontsize=10)
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0)
     ax.grid(False)

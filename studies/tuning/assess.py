@@ -14,6 +14,7 @@ from ...framework.checks import InputError, ModelWarning, check_names, number
 from ...framework.models.plant import Plant
 from ...framework.signals import Signal
 from ...framework.simulation.loop import Progress
+from ...framework.simulation.move import Goals
 from ...framework.simulation.scenario import Scenario
 from ..files.study import Study
 from ..given import check_study
@@ -48,7 +49,7 @@ def assess(
     study : Study
     signal : str, default the first output whose setpoint changes
         The output that sets the operating point and is stepped.
-    points : sequence of float, default 5 over the range of its setpoints, or 3 for a linear plant
+    points : sequence of float, default 5 over the reachable range of its setpoints, or 3 for a linear plant
         In the signal's unit.
     steps : sequence of float, default 5 %, 20 % and 50 % of that range, or the outer two for a linear plant
         In the signal's unit.
@@ -103,12 +104,29 @@ def _plan_map(study: Study, signal: Any, points: Any, steps: Any) -> tuple[Signa
     if points is None:
         values = [output.nominal, *(change.values[signal] for change in setpoints if signal in change.values)]
         low, high = (min(values), max(values)) if np.ptp(values) else _around(output)
+        if nonlinear:
+            low, high = (_within_reach(study, output, end) for end in (low, high))
         points = [float(f"{point:.4g}") for point in np.linspace(low, high, 5 if nonlinear else 3)]
     points = _numbers(points, "points")
     if steps is None:
         span = float(np.ptp(points if len(points) > 1 else _around(output)))
         steps = [float(f"{share * span:.2g}") for share in ((0.05, 0.2, 0.5) if nonlinear else (0.05, 0.5))]
     return output, points, _numbers(steps, "steps", positive=True)
+
+
+def _obstacle_at(study: Study, goals: Goals, signal: str, value: float) -> str:
+    plant: Any = study.plant
+    if (local := at_rest(plant, {signal: value}, goals)) is None:
+        return f"{signal} = {value:.4g} has no steady state."
+    blocked = outside_limits(local, goals)
+    return f"{signal} = {value:.4g} is past the limits of {', '.join(blocked)}." if blocked else ""
+
+
+def _within_reach(study: Study, output: Signal, end: float) -> float:
+    """The end of the map, pulled toward the nominal point until the plant can rest there."""
+    goals = next(iter(study.controllers.values())).goals
+    values = np.linspace(end, output.nominal, 11).tolist()
+    return float(next((value for value in values if not _obstacle_at(study, goals, output.name, value)), end))
 
 
 def _around(output: Signal) -> Any:
@@ -169,27 +187,19 @@ def _in_cell(study: Study, trio: Trio, signal: str, point: float, step: float) -
     """From rest at the point, a step and back."""
     linear: Any = study.controllers[trio.linear]
     place, goals = {"point": point, "step": abs(step)}, linear.goals
-    ends = [at_rest(study.plant, {signal: value}, goals) for value in (point, point + step)]  # type: ignore[arg-type]
-    for value, end in zip((point, point + step), ends, strict=True):
-        if end is None or outside_limits(end, goals):
-            why = (
-                "has no steady state"
-                if end is None
-                else f"is past the limits of {', '.join(outside_limits(end, goals))}"
-            )
-            return [
-                place | {"controller": trio.udmc, "verdict": "out of reach", "note": f"{signal} = {value:.4g} {why}."}
-            ]
+    if why := _obstacle_at(study, goals, signal, point) or _obstacle_at(study, goals, signal, point + step):
+        return [place | {"controller": trio.udmc, "verdict": "out of reach", "note": why}]
+    plant, model = (at_rest(own, {signal: point}, goals) for own in (study.plant, study.model))  # type: ignore[arg-type]
     response, steered = linear._law.tuning.response, np.array([bool(goals.weights[y.name]) for y in linear.outputs])
     leg = linear.dt * math.ceil(max(1.2 * response.default_horizon(steered), 30))
     setpoints = [(0.0, {signal: point + step}), (leg, {signal: point})]
     scenario = Scenario(2 * leg, setpoints=setpoints, noise=study.scenario.noise, seed=study.scenario.seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)
-        contest = Contest(replace(Rig.of(study, DRAWS), plant=ends[0], scenario=scenario), trio.linear, linear)
+        contest = Contest(replace(Rig.of(study, DRAWS), plant=plant, scenario=scenario), trio.linear, linear)
         matches = _trio_matches(contest, study, trio)
         if is_nonlinear(study.model):
-            matches[LOCAL], model = None, at_rest(study.model, {signal: point}, goals)  # type: ignore[arg-type]
+            matches[LOCAL] = None
             with suppress(InputError):  # the plant may be unstable there
                 if model is not None:
                     local = linear.replace(model=model.step_response(linear.dt))

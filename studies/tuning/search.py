@@ -53,6 +53,8 @@ class Search:
     def judge(self, controller: Any, settings: dict[str, Any], lazily: bool = False) -> Candidate:
         """`lazily` leaves out the runs on wrong plants for settings that can't win anyway."""
         trial = self._rig.run(self._name, controller)
+        if settings and trial.movement == 0 < trial.error:  # standing still is well damped, but it isn't control
+            trial = Trial.failed("It never moves.")
         found = Candidate(settings, trial, self._robustness.peak_sensitivity(controller))
         beaten = lazily and self._tried and self._rank(found) > self._rank(self._best()[0])
         if not found.robust or beaten:
@@ -103,6 +105,9 @@ class Search:
                 if turn >= 2 and self._score(found) >= self._score(last) and (last.robust or direction < 0):
                     break
                 last = found
+        for knob, axis in zip(self._knobs.knobs, axes, strict=True):
+            if knob.setting == "control_horizon":  # a single move calms what no weight does, such as LDMC
+                self._try(rule, 2 * axis)
         _, start, turns = self._best()
         if not all(value for values in start.values() for value in values.values()):  # no factor changes a zero
             start, turns = rule, 0 * turns

@@ -67,10 +67,11 @@ class TunedStudy(Result):
             if found.trial.failure:
                 sentences.append(f"{name} has no setting left open, and fails: {found.trial.failure}")
                 continue
-            if "tuned" in own:
-                text += "; as given, it " + (
-                    "fails" if given.failure else f"has {given.error:.4g} and {given.movement:.4g}"
-                )
+            if "tuned" in own and given.failure:
+                text += "; as given, it fails"
+            elif "tuned" in own:
+                text += f"; as given, it has {given.error:.4g} and {given.movement:.4g}"
+                text += ", and is not well damped" * (not own["given"].robust)
             sentences.append(text + ".")
             missed = [f"is not well damped under {errors} ({_damping(found)})"] * (not found.robust)
             missed += [f"moves more than max_movement ({budget:g})"] * (found.trial.movement > budget)
@@ -152,7 +153,7 @@ def tune(
             stages[name] = own = {"given": search.judge(study.controllers[name], {})}
             if knobs.knobs:
                 own["rule"], own["tuned"] = search.run()
-                _check(study, name, own["tuned"])
+                _check(study, name, own["tuned"], own["rule"])
                 data["controllers"][name] |= own["tuned"].settings
                 controller = controller.replace(**own["tuned"].settings)
             curves[name] = {}
@@ -179,16 +180,21 @@ def _drop(data: Mapping[str, Any], settings: Collection[str]) -> None:
             table.pop(setting, None)
 
 
-def _check(study: Study, name: str, best: Candidate) -> None:
+def _check(study: Study, name: str, best: Candidate, ruled: Candidate) -> None:
     if best.trial.failure:
         raise InputError(
             f"{study.name}: [controllers.{name}] fails with every setting that was tried: {best.trial.failure} "
             "See `dmckit review`, or make the scenario milder."
         )
-    if not best.trial.movement > 1e-9:
+    if ruled.trial.movement < 1e-9:
         raise InputError(
             f"{study.name}: [scenario] gives {name} nothing to do, so there is nothing to tune it on. "
             "Add a change of a setpoint or a disturbance."
+        )
+    if best.trial.movement < 1e-3 * ruled.trial.movement and ruled.trial.error < 2 * best.trial.error:
+        raise InputError(
+            f"{study.name}: [controllers.{name}] does best when it hardly moves. "
+            "See in `dmckit review` whether the setpoints are within reach, or raise duration."
         )
 
 

@@ -80,17 +80,18 @@ class Verdict(Result):
 
     def _on_map(self, cells: Any, scenario: Any, trio: Trio) -> list[str]:
         groups = {verdict: cells[cells["verdict"] == verdict] for verdict in (PAYS, SMALL, NOISE, WORSE, FAILS)}
-        pays, rival = groups[PAYS], f"the best-tuned {trio.linear}"
+        pays, rival = groups[PAYS], "the best-tuned QDMC" + f" ({trio.linear})" * ("QDMC" not in trio.linear)
         if not len(cells):
             return ["No cell of the map is within reach. Choose other points or smaller steps."]
         if len(groups[FAILS]) == len(cells):
             return [f"There is no verdict: {trio.udmc} fails in every cell of the map."]
+        but = ", but not on the study's scenario" * (scenario["verdict"] == PAYS)
         if len(groups[NOISE]) == len(cells):
             where = "No gain" if scenario["verdict"] not in (PAYS, SMALL) else "No gain on the map"
             return [
                 f"{where}: at equal movement, the difference between {trio.udmc} and {rival} is within the noise at "
                 f"every operating point and step size (at most {cells['gain'].abs().max():.1f} %). "
-                "Linear control is enough there."
+                f"Linear control is enough there{but}."
             ]
         if len(pays):
             gains = pays["gain"].dropna()
@@ -98,11 +99,12 @@ class Verdict(Result):
             sentences = [f"Nonlinear control pays in {len(pays)} of {len(cells)} cells, where {trio.udmc} {size}."]
             sentences.append(f"It pays {self._region(pays)}.")
             enough = cells[cells["verdict"].isin([SMALL, NOISE, WORSE])]
-            sentences += [f"Linear control is enough {self._region(enough)}." for _ in range(bool(len(enough)))]
+            sentences += [f"Linear control is enough {self._region(enough)}."] * bool(len(enough))
         else:
             most = f"gains at most {cells['gain'].max():.0f} %" if len(groups[SMALL]) else "gains nothing"
             sentences = [
-                f"Linear control is enough on the whole map: at equal movement, {trio.udmc} {most} over {rival}."
+                f"Linear control is enough on the map{but}.",
+                f"On the map, at equal movement, {trio.udmc} {most} over {rival}.",
             ]
         counts = {
             NOISE: "the difference is within the noise",
@@ -137,8 +139,7 @@ class Verdict(Result):
         else:
             text = f"is {abs(gain):.0f} % {'less' if gain > 0 else 'more'} error on the scenario"
         if (cells["estimator_gain"].abs() > cells["estimator_noise"]).any():
-            low, high = cells["estimator_gain"].min(), cells["estimator_gain"].max()
-            text += f", and a gain from {low:z.0f} to {high:z.0f} % on the map"
+            text += f", and a gain of {_span(cells['estimator_gain'])} on the map"
         elif len(cells):
             text += ", and within the noise on the map"
         return f"The effect of a state estimator ({trio.nmpc} against {trio.udmc}) {text}."
@@ -165,7 +166,7 @@ class Verdict(Result):
 
 
 def _span(gains: Any) -> str:
-    low, high = f"{gains.min():.0f}", f"{gains.max():.0f}"
+    low, high = f"{gains.min():z.0f}", f"{gains.max():z.0f}"
     return f"{low} %" if low == high else f"{low} to {high} %"
 
 

@@ -107,6 +107,11 @@ def test_a_law_that_is_not_linear_is_tried_on_the_wrong_plants():
     assert swing(own.plant.adjusted(gain=1.15, delay=1.15), result.study.controllers["C"]) < 1e-3
 
 
+def test_ldmc_is_not_tuned_to_stand_still():
+    tuned = tune(study({"type": "ldmc", "prediction_horizon": 15}, duration=40)).study
+    assert tuned.run()["C"].outputs[-1, 0] == pytest.approx(1, abs=0.02)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [({"gain_error": 20}, "fraction"), ({"max_movement": 0}, "positive"), ({"free": ["move_weight"]}, "move_weights")],
