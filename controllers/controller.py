@@ -187,6 +187,8 @@ class Controller:
             if new._outline() != self._outline():
                 raise InputError("dt, feedforward, estimate and the signals can't change during a run. Use replace().")
             new._restore(self._state())
+        elif new._outline() == self._outline():
+            new.reset(*self._readings.start)
         vars(self).update(vars(new))
 
     def save(self, path: FilePath) -> None:

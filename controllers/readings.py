@@ -85,6 +85,7 @@ class Readings(Stateful):
             number(value, f"disturbances: {name}")
         self.samples, self.setpoints, self.loads = 0, self._nominal[0], rest
         self.at_rest, self._rest_known, self.outputs = at_rest, loads is not None, self._nothing
+        self.start = loads, at_rest
         self.gaps, self._bad_for = [1] * len(self._nothing), [0] * len(self._nothing)
         self._seen = [False] * len(self._nothing)
         self.dropped: tuple[int, ...] = ()

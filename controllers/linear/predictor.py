@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ...framework.checks import InputError
 from ...framework.models.step_response import StepResponse
 from ...framework.signals import Array, Signals, names, nominals
 from ..problem.along import held_on
@@ -93,7 +94,10 @@ class Blend(Stateful):
 
     def __init__(self, schedule: Schedule, loads: Signals, problem: Problem) -> None:
         self._schedule, self._nominal = schedule, nominals(schedule.outputs)
-        self._signal = schedule.position(names(schedule.outputs + schedule.inputs + loads))
+        known = names(schedule.outputs + schedule.inputs + loads)
+        if schedule.signal not in known:
+            raise InputError(f"The schedule follows {schedule.signal}, which isn't measured. Name it in feedforward.")
+        self._signal = known.index(schedule.signal)
         self._parts = [Predictor(model, loads, problem) for model in schedule.models.values()]
         self.ahead = np.zeros_like(self._parts[0].ahead)
         self.reset()

@@ -48,11 +48,6 @@ class Schedule:
             signal, {point: plant.at({signal: point}).step_response(dt) for point in points}, plant.step_response(dt)
         )
 
-    def position(self, known: list[str]) -> int:
-        if self.signal not in known:
-            raise InputError(f"The schedule follows {self.signal}, which isn't measured. Name it in feedforward.")
-        return known.index(self.signal)
-
     def shares(self, value: float) -> Array:
         """The weight of each model at this value of the signal."""
         place = np.interp(value, list(self.models), range(len(self.models)))

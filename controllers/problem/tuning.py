@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...framework.checks import MAX_HORIZON, InputError, check_names, check_size, count, number
+from ...framework.models.step_response import warn
 from ...framework.signals import Array, by_name, names, numbers_by_name, scales, sizes
 from ..settings import UnusedSetting
 from . import along
@@ -125,6 +126,8 @@ class Tuning:
     def check_dead_times(self, used: Array) -> None:
         """Refuse a horizon in which an output that is `used` can't be reached, or an input does nothing."""
         reaches = self.response.connected & used[:, None]
+        for i in np.flatnonzero(self.output_weights.any(axis=0) & ~reaches.any(axis=1)):
+            warn(f"No input moves {self.outputs[i].name} at the operating point. Check the model, or give it weight 0.")
         first, seen = np.where(reaches, self.response.first, 10**9), self.response.first <= self.horizons[:, None]
         for signals, axis in ((self.outputs, 1), (self.inputs, 0)):
             for i in np.flatnonzero(reaches.any(axis=axis) & ~(reaches & seen).any(axis=axis)):

@@ -61,7 +61,7 @@ class Transfer:
         if order > 100:
             raise InputError(f"The order {where} is {order}; the limit is 100. Use a dead time for many small lags.")
 
-    def state_space(self) -> tuple[Array, Array, Array, float]:
+    def _state_space(self) -> tuple[Array, Array, Array, float]:
         """A chain of sections, so that each state is of the output's size."""
         n = len(self.lags) + 2 * len(self.oscillations) + self.integrating
         joint = np.zeros((n, n + 1))  # [a, b]
@@ -88,7 +88,7 @@ def realise(transfers: Sequence[Transfer], outputs: list[str]) -> tuple[list[Any
     row_of = {name: i for i, name in enumerate(outputs)}
     used: dict[tuple[str, str], int] = {}
     for channel, transfer in enumerate(transfers):
-        a, b, c, d = transfer.state_space()
+        a, b, c, d = transfer._state_space()
         at, row, pair = len(states), row_of[transfer.output], (transfer.input, transfer.output)
         entries[0] += [(at + i, at + j, value) for (i, j), value in np.ndenumerate(a)]
         entries[1] += [(at + i, channel, value) for i, value in enumerate(b)]

@@ -61,7 +61,7 @@ def metric_rows(result: Comparison, everything: bool = False) -> list[list[Any]]
         for name in dict.fromkeys(name for run in runs for name in run.metrics[key]):
             values = [run.metrics[key].get(name) for run in runs]
             if only is None or only(name, values):
-                shown = unit.format(units.get(name, "")).strip().removeprefix("()² ")
+                shown = unit.format(units.get(name, "")).replace("()²", "").strip()
                 values = ["not settled" if value == math.inf else value for value in values]
                 rows.append([label.format(name) + f" ({shown})" * bool(shown), *values])
 
@@ -104,6 +104,8 @@ def add_trends(page: Page, runs: Sequence[Run]) -> None:
     lines = [(run.name, line_style(i)) for i, run in enumerate(runs)]
     page.legend(lines + [(name, style) for name, style in MARKS.items() if name in marks])
     page.figures(pictures)
+    if any(run.metrics["failed_steps"] or run.stopped for run in runs):
+        page.text("A black tick on an input marks a failed solve, and a cross marks where a run stopped.")
     if len(signals) > MOST_TRENDS:
         page.text(f"These are the first {MOST_TRENDS} of {len(signals)} signals. The CSV files hold all.")
 

@@ -6,7 +6,7 @@ import pytest
 
 from dmckit import controllers
 from dmckit.controllers import DMC, LDMC, NMPC, PID, QDMC, UDMC, Schedule
-from dmckit.framework import InputError, Plant, Scenario, StepResponse, Transfer, simulate
+from dmckit.framework import InputError, ModelWarning, Plant, Scenario, StepResponse, Transfer, simulate
 from dmckit.plants import evaporator, exothermic_reactor, furnace, kiln, spherical_tank, wood_berry
 from helpers import controller_for, single, step_to
 
@@ -64,6 +64,12 @@ def test_bad_settings(kind, settings, message):
 def test_what_a_controller_cannot_take(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize("kind", [QDMC, NMPC])
+def test_an_output_that_no_input_moves_gets_a_warning(kind):
+    with pytest.warns(ModelWarning, match="No input moves x"):
+        controller_for(kind, Plant(lambda v: {"x": v.u**3 - v.x}, states=["x"], inputs=["u"]))
 
 
 def test_settings_cannot_be_changed_behind_its_back():
