@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: demo test lint bench notebooks
+.PHONY: demo test lint bench notebooks lowest
 
 demo: $(VENV)/.library
 	$(BIN)/dmckit run evaporator --out results/evaporator
@@ -21,6 +21,12 @@ bench: $(VENV)/.bench
 notebooks: $(VENV)/.test
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
+# The tests, in an environment of its own with each dependency at the lower bound of setup.cfg.
+lowest:
+	mkdir -p build
+	sed -nE 's/^ +([a-z-]+)(\[.*\])?>=/\1==/p' setup.cfg > build/lowest.txt
+	$(MAKE) test VENV=build/lowest PIP_OPTIONS="--constraint build/lowest.txt"
+
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
 
@@ -29,5 +35,5 @@ $(VENV)/.library: setup.cfg | $(VENV)/pyvenv.cfg
 	touch $@
 
 $(VENV)/.test $(VENV)/.bench: $(VENV)/.%: setup.cfg | $(VENV)/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet $(PIP_OPTIONS) --editable ".[$*]"
 	touch $@

@@ -98,10 +98,8 @@ class Loops(Law):
         def given(key: str, default: float, **rules: Any) -> list[float]:
             return numbers_by_name(getattr(design, key), signals, "output in a loop", key, default, **rules).tolist()  # type: ignore[no-any-return]
 
-        gains, integrals = (
-            given("proportional_gains", np.nan),
-            given("integral_times", np.nan, positive=True, finite=False),
-        )
+        gains = given("proportional_gains", np.nan)
+        integrals = given("integral_times", np.nan, positive=True, finite=False)
         derivatives, speeds = given("derivative_times", 0.0, least=0), given("closed_loop_times", np.nan, positive=True)
         for n, output in enumerate(loops):
             if np.isnan(gains[n] + 1 / integrals[n]):

@@ -47,14 +47,11 @@ class NonlinearLaw(PredictiveLaw):
         self.tracker, self._observe = tracker(self.timeline), stage.observe(problem.jumping, extras)
         self.goals = replace(self.goals, estimates=isinstance(self.tracker, KalmanFilter))
         self.has_cost = getattr(design, "cost", None) is not None
-        self._iterations = (
-            None if design.max_iterations is None else count(design.max_iterations, "max_iterations", 10**5)
-        )
-        self._seconds = None if design.time_limit is None else number(design.time_limit, "time_limit", positive=True)
-        self.is_limited, self.options = (
-            bool(self._iterations or self._seconds),
-            ipopt_options(self._iterations, self._seconds),
-        )
+        iterations, seconds = design.max_iterations, design.time_limit
+        self._iterations = None if iterations is None else count(iterations, "max_iterations", 10**5)
+        self._seconds = None if seconds is None else number(seconds, "time_limit", positive=True)
+        self.is_limited = bool(iterations or seconds)
+        self.options = ipopt_options(self._iterations, self._seconds)
         methods = [self._gauss_newton] * design._uses_gauss_newton() + [self._whole_problem]
         self._attempts = [(method, simulated) for method in methods for simulated in (False, True)]
         self._once = design._linearises_once()
@@ -65,9 +62,8 @@ class NonlinearLaw(PredictiveLaw):
         self._shootings: dict[int, Shooting] = {}
         self._programs: dict[int, NonlinearProgram] = {}
         self._step = np.ones(1 + len(problem.moves))
-        nominal = self.tuning.dynamic_matrix(
-            self.tuning.response.upto(self.tuning.horizon), problem.jumping, problem.columns
-        )
+        curves = self.tuning.response.upto(self.tuning.horizon)
+        nominal = self.tuning.dynamic_matrix(curves, problem.jumping, problem.columns)
         self.planner.set_model(nominal.reshape(len(self._flat), -1))
         self._set_level(0)
 

@@ -94,11 +94,8 @@ class Tracker(Stateful):
         """The rates during the last sample, and the outputs now."""
         stage, (x, last, b) = self._stage, self._stage.symbols(ca.SX.sym)
         now, equations = ca.SX.sym("now", last.shape), stage.equations.function
-        rates, outputs = (
-            equations(x, stage.channels(last, b, "new"))[0],
-            equations(x, stage.channels(now, b, "read"))[1],
-        )
-        both = ca.vertcat(rates, outputs)
+        rates = equations(x, stage.channels(last, b, "new"))[0]
+        both = ca.vertcat(rates, equations(x, stage.channels(now, b, "read"))[1])
         shared = {0: self.states, 1: self.biases, 2: self._timeline.last_taps, 3: self._timeline.taps[0]}
         return Bound(function("balance", [x, b, last, now], [both, _by_rows(both, x, b)]), shared)
 

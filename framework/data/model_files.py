@@ -50,7 +50,7 @@ def save_model(model: StepResponse, path: FilePath) -> None:
     if suffix == ".json":
         write_json(path, {"kind": KIND, "format": FORMAT} | model_to_dict(model))
     elif suffix == ".csv":
-        write_csv(path, model.table())
+        write_csv(path, model.table)
     elif suffix == ".xlsx":
         write_workbook(model, path)
     else:

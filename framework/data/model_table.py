@@ -18,7 +18,7 @@ from .values import to_numbers
 def write_workbook(model: StepResponse, path: FilePath) -> None:
     import openpyxl
 
-    table, book = model.table(), openpyxl.Workbook()
+    table, book = model.table, openpyxl.Workbook()
     if table.shape[1] > 16_384:
         raise InputError(f"{path}: the model has more pairs than a sheet has columns. Save it as .csv or .json.")
     book.active.append(list(table.columns))

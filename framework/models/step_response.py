@@ -200,6 +200,7 @@ class StepResponse:
         check_names([output], names(self.outputs), "output")
         return self.curves[:, names(self.outputs).index(output), sources.index(source)]
 
+    @property
     def table(self) -> "pd.DataFrame":
         """The coefficients, with `time` from 0 and a column "INPUT->OUTPUT" for each pair."""
         import pandas as pd

@@ -12,7 +12,7 @@ from .terminal import OutOption, StudyArgument, print_table
 if TYPE_CHECKING:
     from ...controllers.controller import Controller
     from ..files.study import Study
-    from ..online.server import PlantServer
+    from ..online.opcua.server import PlantServer
 
 MADE_BY_SERVE = "# Written by dmckit serve, anew at each start.\n"
 ControllerArgument = Annotated[
@@ -38,7 +38,7 @@ def export(
     """Write one of a study's controllers to a controller file."""
     from ...framework.checks import InputError, check_names
     from ..files.study import load_study
-    from ..online.tags import save_tags, tags_for
+    from ..online.opcua.tags import save_tags, tags_for
 
     loaded = load_study(study)
     check_names([controller], loaded.controllers, "controller", study)
@@ -109,8 +109,8 @@ def online(
     """Run a controller against an OPC UA server. This is no safety system."""
     _need_asyncua()
     from ...framework.checks import count
+    from ..online.opcua.tags import load_tags
     from ..online.runner import Runner
-    from ..online.tags import load_tags
 
     most = None if steps is None else count(steps, "--steps", 10**15)
     loaded = _controller(controller, study)
@@ -133,7 +133,7 @@ def serve(
     _need_asyncua()
     from ...framework.models.motion import PlantStopped
     from ..files.study import load_study
-    from ..online.server import PlantServer
+    from ..online.opcua.server import PlantServer
 
     keys = out if secure else None
     server = PlantServer(load_study(study), host, port, dt=dt, speed=speed, wait=wait, keys=keys, user=user)
@@ -146,7 +146,7 @@ def serve(
 
 async def _serve(server: "PlantServer", out: Path) -> None:
     from ...framework.checks import InputError
-    from ..online.tags import save_tags
+    from ..online.opcua.tags import save_tags
     from ..output import output_folder
 
     study, files, tags = server.study, _file_names(server.study.controllers), out / "tags.toml"

@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Callable
 
-from .link import Link
+from .opcua.link import Link
 
 
 class OwnClock:

@@ -10,7 +10,7 @@ from ...controllers.controller import Controller
 from ...controllers.problem.along import held_on
 from ...framework.checks import InputError
 from ...framework.signals import by_name, names
-from .tags import Key
+from .opcua.tags import Key
 
 OPEN = (-math.inf, math.inf)
 

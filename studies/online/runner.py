@@ -10,10 +10,10 @@ from ...framework.signals import names
 from .advice import withdraw
 from .clocks import OwnClock, PlantClock
 from .folder import Folder
-from .link import Link, LinkDown
+from .opcua.link import Link, LinkDown
+from .opcua.tags import CLOCK, HEARTBEAT, TagMap
+from .opcua.values import storable
 from .steps import Row, Steps, add_message
-from .tags import CLOCK, HEARTBEAT, TagMap
-from .values import storable
 
 
 class Runner:

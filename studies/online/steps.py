@@ -10,7 +10,7 @@ from ...framework.checks import InputError
 from ...framework.signals import Signals, names
 from .advice import coast
 from .limits import Limits
-from .tags import Key, TagMap
+from .opcua.tags import Key, TagMap
 
 Row = dict[str, Any]
 MOST_MISSED = 1000  # rows that are filled in for one gap

@@ -15,8 +15,8 @@ from dmckit.framework import Plant, Simulator, Transfer
 from dmckit.plants import spherical_tank
 from dmckit.studies import replay
 from dmckit.studies.online.folder import Folder
+from dmckit.studies.online.opcua.tags import load_tags
 from dmckit.studies.online.steps import Sample, Steps
-from dmckit.studies.online.tags import load_tags
 
 HERE = Path(__file__).parent
 KINDS = ("dmc", "qdmc", "ldmc", "pid", "schedule", "udmc", "nmpc", "do-mpc")

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 from dmckit.studies import Study
+from dmckit.studies.online.opcua.server import PlantServer
+from dmckit.studies.online.opcua.tags import TagMap
 from dmckit.studies.online.runner import Runner
-from dmckit.studies.online.server import PlantServer
-from dmckit.studies.online.tags import TagMap
 
 PATIENCE = 120  # seconds, after which a test that hangs fails
 

@@ -11,7 +11,7 @@ import pytest
 from dmckit.controllers import load_controller
 from dmckit.framework import simulate
 from dmckit.studies import load_study
-from dmckit.studies.online.tags import load_tags
+from dmckit.studies.online.opcua.tags import load_tags
 from helpers import dmckit
 
 STUDY = """

@@ -11,9 +11,9 @@ import pytest
 
 from dmckit.framework import InputError, simulate
 from dmckit.studies.online import clocks
-from dmckit.studies.online.link import Link
 from dmckit.studies.online.log import Log
-from dmckit.studies.online.tags import save_tags
+from dmckit.studies.online.opcua.link import Link
+from dmckit.studies.online.opcua.tags import save_tags
 
 
 def inside_hard_limits(applied):

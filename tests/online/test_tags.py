@@ -13,8 +13,8 @@ from dmckit.framework import InputError
 from dmckit.plants import furnace, wood_berry
 from dmckit.studies.files.study import with_changes
 from dmckit.studies.online.limits import Limits
+from dmckit.studies.online.opcua.tags import TagMap, load_tags, save_tags, tags_for
 from dmckit.studies.online.steps import Sample, Steps
-from dmckit.studies.online.tags import TagMap, load_tags, save_tags, tags_for
 
 MODEL = wood_berry().step_response(2)
 CONTROLLER = QDMC(MODEL, feedforward=["feed"], prediction_horizon=10)

@@ -12,9 +12,9 @@ from asyncua.ua.ua_binary import Primitives, variant_from_binary, variant_to_bin
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dmckit.studies.online.link import Link
-from dmckit.studies.online.tags import TagMap
-from dmckit.studies.online.values import NO_TIME, NUMERIC, BadValue, good_number, is_one_of, next_beat, storable
+from dmckit.studies.online.opcua.link import Link
+from dmckit.studies.online.opcua.tags import TagMap
+from dmckit.studies.online.opcua.values import NO_TIME, NUMERIC, BadValue, good_number, is_one_of, next_beat, storable
 
 TOP = ("top", "measurement")
 
@@ -61,7 +61,7 @@ def test_quality_and_age_over_the_link(rig, study):
 
 def test_values_go_stale_on_a_server_whose_clock_has_frozen(rig, study, monkeypatch):
     link, frozen = Link(TagMap(rig.tags, study.controllers["qdmc"]), write=False), datetime(2025, 1, 1, tzinfo=UTC)
-    monkeypatch.setattr("dmckit.studies.online.link.time", SimpleNamespace(monotonic=iter([5, 5, 65]).__next__))
+    monkeypatch.setattr("dmckit.studies.online.opcua.link.time", SimpleNamespace(monotonic=iter([5, 5, 65]).__next__))
     assert [link._now(frozen) - frozen for _ in range(2)] == [timedelta(0), timedelta(seconds=60)]
 
 

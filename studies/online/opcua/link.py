@@ -9,9 +9,9 @@ from typing import Any
 from asyncua import Client, ua
 from asyncua.common.ua_utils import data_type_to_variant_type
 
-from ...framework.checks import InputError
+from ....framework.checks import InputError
+from ..steps import Sample
 from .security import Credentials
-from .steps import Sample
 from .tags import CLOCK, HEARTBEAT, Key, TagMap
 from .values import NUMERIC, BadValue, check_age, good_number, good_value, is_one_of, next_beat
 

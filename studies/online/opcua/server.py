@@ -14,12 +14,12 @@ from asyncua import Server, ua
 from asyncua.common.callback import CallbackType
 from asyncua.crypto.permission_rules import User, UserRole
 
-from ...framework.checks import MAX_SAMPLES, InputError, count, number
-from ...framework.signals import names
-from ...framework.simulation.scenario import draw_noise, profiles
-from ...framework.simulation.simulator import Simulator
-from ..files.study import Study
-from .advice import SECONDS
+from ....framework.checks import MAX_SAMPLES, InputError, count, number
+from ....framework.signals import names
+from ....framework.simulation.scenario import draw_noise, profiles
+from ....framework.simulation.simulator import Simulator
+from ...files.study import Study
+from ..advice import SECONDS
 from .security import DER, application_uri, own_certificate, password_of
 from .tags import CLOCK, HEARTBEAT, POLICIES, Key, node_of, tags_for
 

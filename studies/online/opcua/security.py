@@ -12,8 +12,8 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
-from ...framework.checks import InputError
-from ...framework.files import read_bytes, replacing
+from ....framework.checks import InputError
+from ....framework.files import read_bytes, replacing
 from .tags import KEY_PASSWORD, PASSWORD, TagMap
 
 DER, PEM, PKCS8 = serialization.Encoding.DER, serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8

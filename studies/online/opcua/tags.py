@@ -9,12 +9,12 @@ from urllib.parse import urlsplit
 
 from pydantic import Field, model_validator
 
-from ...controllers.controller import Controller
-from ...framework.checks import InputError, check_names, count, number
-from ...framework.files import FilePath, check_format, read_text, write_text
-from ...framework.signals import Signals, names
-from ..files.schema import Section, parsed
-from .advice import SECONDS, has_setpoint, time_unit
+from ....controllers.controller import Controller
+from ....framework.checks import InputError, check_names, count, number
+from ....framework.files import FilePath, check_format, read_text, write_text
+from ....framework.signals import Signals, names
+from ...files.schema import Section, parsed
+from ..advice import SECONDS, has_setpoint, time_unit
 
 FORMAT = 1
 POLICIES = ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
