@@ -42,7 +42,7 @@ def plot_review(result: "Review") -> "Figure":
     unit = result._study.plant.time_unit or "time unit"
     left.set(xlabel=plain(f"frequency (rad/{unit})"), ylabel="sensitivity", ylim=(0, None))
     right.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
-    right.set_title("Closed-loop poles", fontsize=10)
+    right.set_title("Closed-loop poles" if result.poles else "No poles were computed", fontsize=10)
     if lowest:
         left.set_xlim(max(min(lowest), 1e-12), max(found.frequencies[-1] for found in result._margins.values()))
         figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9)

@@ -78,12 +78,21 @@ class Loop:
 
     def sensitivity(self, plant: Array) -> Array:
         """|1 / (1 + L)| at each frequency. For several loops, L is the eigenvalue that is nearest to −1."""
-        matrix = np.linalg.solve(self._closed(plant), self._own)
-        return np.asarray(np.abs(matrix[:, 0] if matrix.shape[1] == 1 else np.linalg.eigvals(matrix)).max(axis=1))
+        return _largest_eigenvalue(np.linalg.solve(self._closed(plant), self._own))
 
     def peak_sensitivity(self, plant: Array) -> float:
         """Infinite for an unstable loop."""
-        return float(self.sensitivity(plant).max()) if self.is_stable(plant) else np.inf
+        if not self.is_stable(plant):
+            return np.inf
+        matrices = np.linalg.solve(self._closed(plant), self._own)
+        # Eigenvalues are slow, so a cheap upper bound picks the frequencies at which the peak can be.
+        bounds = np.linalg.norm(np.linalg.matrix_power(matrices, 4), axis=(1, 2)) ** 0.25
+        least = _largest_eigenvalue(matrices[[bounds.argmax()]])[0]
+        return float(_largest_eigenvalue(matrices[bounds > least]).max(initial=least))
+
+
+def _largest_eigenvalue(matrices: Array) -> Array:
+    return np.asarray(np.abs(np.linalg.eigvals(matrices)).max(axis=1))
 
 
 def poles(law: LinearLaw, plant: Any) -> Array | None:

@@ -19,6 +19,7 @@ from ..output import output_folder
 from . import checks
 from .checks import LEVELS, Check
 from .law import NoLinearLaw, linear_law, on_step_response
+from .loop import MOST_STATES
 from .margins import Margins, margins
 from .points import visited
 
@@ -126,6 +127,8 @@ def review(study: Study, *, against: Plant | StepResponse | None = None, progres
             own = list(_design_checks(study, name, notes))
             for label, loop in _margins(study, name, against, notes):
                 found[name, label] = loop
+                if loop.poles is None and label == "model":
+                    notes.append(f"The poles of {name} are left out: its loop has over {MOST_STATES:,} states.")
                 own.append(checks.stability(loop, label, controller, study.plant.time_unit))
         rows += [(name, *check) for check in own]
     return Review(study, rows, found, notes)

@@ -18,7 +18,7 @@ from .robustness import MOST_RINGING, Robustness
 from .trials import Rig, Trial
 
 THRIFT = 0.015  # 1 % more error is worth half the movement, so that a tie goes to the calmer settings
-PENALTY = 3
+PENALTY = 5
 WORST = 1e3
 
 
@@ -47,8 +47,10 @@ class Search:
         self._rig, self._name, self._knobs, self._robustness, self._budget = rig, name, knobs, robustness, budget
         self._tell, self._tried = tell, dict[str, tuple[Candidate, Values, Array]]()
         controller, n = knobs.controller, len(knobs.knobs)
-        quick = isinstance(controller, PID | Linear) and len(controller.inputs) <= 6 and not robustness.simulated
-        self._steps = min(30 * n, 120) if quick else min(10 * n, 30)
+        self._quick = quick = (
+            isinstance(controller, PID | Linear) and len(controller.inputs) <= 6 and not robustness.simulated
+        )
+        self._steps = min(30 * n, 120) if quick else min(12 * n, 40)
 
     def judge(self, controller: Any, settings: dict[str, Any], lazily: bool = False) -> Candidate:
         """`lazily` leaves out the runs on wrong plants for settings that can't win anyway."""
@@ -93,8 +95,6 @@ class Search:
 
     def run(self) -> tuple[Candidate, Candidate]:
         """What the rule gives, and the best that was found."""
-        from scipy.optimize import minimize
-
         axes, rule = np.eye(len(self._knobs.knobs)), self._knobs.rule()
         ruled = self._try(rule, 0 * axes[0], lazily=False)
         self._try(self._knobs.own, 0 * axes[0])
@@ -105,22 +105,37 @@ class Search:
                 if turn >= 2 and self._score(found) >= self._score(last) and (last.robust or direction < 0):
                     break
                 last = found
+        scanned = len(self._tried)
         for knob, axis in zip(self._knobs.knobs, axes, strict=True):
-            if knob.setting == "control_horizon":  # a single move calms what no weight does, such as LDMC
-                self._try(rule, 2 * axis)
+            if knob.setting == "control_horizon":  # one or two moves behave so differently that a simplex misses them
+                for moves in (2, 1) if self._quick else (1,):
+                    self._to_the_edge(rule, axis * math.log(moves / rule[knob.setting][""], knob.turn), axes[0], 0.1)
+        for direction in (1, -1):  # a simplex can stall where a horizon rounds, so what is left goes to a fresh one
+            if (left := self._steps - (len(self._tried) - scanned)) > 4 * len(axes):
+                self._descend(rule, direction * axes, left)
+        return ruled, self._best()[0]
+
+    def _descend(self, rule: Values, axes: Array, steps: int) -> None:
+        from scipy.optimize import minimize
+
         _, start, turns = self._best()
         if not all(value for values in start.values() for value in values.values()):  # no factor changes a zero
             start, turns = rule, 0 * turns
-        options = {
-            "initial_simplex": np.vstack([turns, turns + axes]),
-            "maxfev": self._steps,
-            "xatol": 0.02,
-            "fatol": 1e-3,
-        }
+        options = {"initial_simplex": np.vstack([turns, turns + axes]), "maxfev": steps, "xatol": 0.05, "fatol": 2e-3}
         fit = minimize(lambda x: self._score(self._try(start, x)), turns, method="Nelder-Mead", options=options)
-        # The best settings lie on the edge of what is allowed, and the simplex may end on either side of it.
-        turns, step = fit.x, 0.25
-        for _ in range(6):
-            turns = turns + axes[0] * (step if self._rank(self._try(start, turns))[0] else -step)
-            step /= 2
-        return ruled, self._best()[0]
+        self._to_the_edge(start, fit.x, np.abs(axes[0]), 0.01)
+
+    def _to_the_edge(self, start: Values, turns: Array, calmer: Array, finest: float) -> None:
+        """The best settings mostly lie on the edge of what is allowed, and the simplex may end on either side."""
+
+        def refused(turn: float) -> bool:
+            return self._rank(self._try(start, turns + turn * calmer))[0]
+
+        near, side = 0.0, refused(0)
+        for far in (1 if side else -1) * np.unique(np.minimum(finest * np.array([10, 30, 100, 300]), 3)):
+            if refused(far) != side:
+                break
+            near = far
+        while abs(far - near) > finest:
+            middle = (near + far) / 2
+            near, far = (middle, far) if refused(middle) == side else (near, middle)

@@ -101,3 +101,14 @@ def test_the_nyquist_test_agrees_with_the_poles(gain, delay, weight, moves, feed
     largest, frequencies = abs(poles(law, plant)[0]), Frequencies(curves)
     assume(abs(largest - 1) > 1e-4)
     assert Loop(law, frequencies).is_stable(frequencies.of(curves)) == (largest < 1)
+
+
+def test_the_peak_sensitivity_of_two_loops_is_that_of_their_frequency_response():
+    pairs = [("u", "y", 2, 8), ("v", "y", -100, 5), ("u", "z", 0.01, 4), ("v", "z", 1, 6)]
+    plant = Plant.from_transfer([Transfer(source, output, gain, [lag], delay=2) for source, output, gain, lag in pairs])
+    law = linear_law(PID(plant, 1, loops={"y": "u", "z": "v"}, proportional_gains=0.5, integral_times=6))
+    z, pole = np.exp(1j * np.linspace(1e-3, 3, 9000))[:, None], np.exp(-1 / np.array([8, 5, 4, 6]))
+    loop = 0.5 * (1 + z / (z - 1) / 6) * np.array([2, -100, 0.01, 1]) * (1 - pole) / (z - pole) / z**2
+    expected = np.abs(1 / (1 + np.linalg.eigvals(loop.reshape(-1, 2, 2)))).max()
+    frequencies = Frequencies(curves := plant_curves(plant, law))
+    assert Loop(law, frequencies).peak_sensitivity(frequencies.of(curves)) == pytest.approx(expected, rel=2e-3)

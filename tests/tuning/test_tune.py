@@ -28,7 +28,9 @@ def test_tuned_dmc_beats_the_published_figures_of_the_tank(level):
     tank = load_study("identified-tank").changed(
         {"plant.options.level": level, "controllers": {"DMC": {"type": "dmc"}}}
     )
-    tuned = tune(tank).study
+    result = tune(tank.changed({"duration": 2000}))  # shorter to search on, and judged in full
+    tuned, curve = result.study.changed({"duration": 6000}), result.curves.set_index("factor")
+    assert curve[curve["robust"]]["total_iae"].idxmin() == 1
     metrics = tuned.run()["DMC"].metrics
     assert metrics["ise"]["level"] < PUBLISHED[level][0] and metrics["iae"]["level"] < PUBLISHED[level][1]
     for gain, delay in ((1.15, 1.15), (1.15, 0.85), (0.85, 1.15), (0.85, 0.85)):
