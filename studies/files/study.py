@@ -4,7 +4,7 @@ import copy
 import os
 import tomllib
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -115,7 +115,8 @@ class Study:
         import tomli_w
 
         home = Path(Path(path).parent if home is None else home).resolve()
-        write_text(path, tomli_w.dumps({"format": FORMAT} | _rebased(self.data, self.folder, home)))
+        data = with_paths(self.data, lambda file: _rebased(file, self.folder, home))
+        write_text(path, tomli_w.dumps({"format": FORMAT} | data))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Study, (self.data, self.folder, self.name)
@@ -168,14 +169,18 @@ def with_changes(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[st
     return data
 
 
-def _rebased(value: Any, old: Path, new: Path, key: str = "") -> Any:
+def with_paths(value: Any, change: Callable[[str], str], key: str = "") -> Any:
+    """Study data in which each path has gone through `change`."""
     if isinstance(value, Mapping):
-        return {name: item if name == "options" else _rebased(item, old, new, name) for name, item in value.items()}
+        return {name: item if name == "options" else with_paths(item, change, name) for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_rebased(item, old, new) for item in value]
+        return [with_paths(item, change) for item in value]
     if key not in ("file", "python") or not isinstance(value, str):
         return value
     file, colon, function = value.rpartition(":") if key == "python" else (value, "", "")
+    return change(file) + colon + function
+
+
+def _rebased(file: str, old: Path, new: Path) -> str:
     path = (old / file).resolve()
-    moved = Path(os.path.relpath(path, new)) if path.anchor == new.anchor else path
-    return moved.as_posix() + colon + function
+    return (Path(os.path.relpath(path, new)) if path.anchor == new.anchor else path).as_posix()

@@ -17,9 +17,9 @@ import numpy as np
 from ...framework.checks import InputError
 from ...framework.simulation.loop import compare
 from ...framework.simulation.run import Run
-from ..files.study import Study, with_changes
+from ..files.study import Study, with_changes, with_paths
 from .cases import Cases, varied
-from .sources import Sources, gather, with_paths
+from .sources import Sources, gather
 
 Record = dict[str, Any]  # {"case": its number, "rows": one for each controller}
 TOTALS = ("total_iae", "total_ise", "movement", "failed_steps")

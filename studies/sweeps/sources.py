@@ -2,12 +2,13 @@
 
 import ast
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ...framework.files import read_bytes
+from ..files.study import with_paths
 
 MAX_BYTES = 200_000_000
 
@@ -27,18 +28,6 @@ class Sources:
         for name, content in self.files.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(content)
-
-
-def with_paths(value: Any, change: Callable[[str], str], key: str = "") -> Any:
-    """Study data in which each path has gone through `change`."""
-    if isinstance(value, Mapping):
-        return {name: item if name == "options" else with_paths(item, change, name) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [with_paths(item, change) for item in value]
-    if key not in ("file", "python") or not isinstance(value, str):
-        return value
-    file, colon, function = value.rpartition(":") if key == "python" else (value, "", "")
-    return change(file) + colon + function
 
 
 def gather(studies: Iterable[Mapping[str, Any]], folder: Path) -> Sources:
