@@ -52,7 +52,8 @@ def name_list(value: Any, known: Collection[str], kind: str, where: str) -> tupl
 def number(value: Any, where: str, *, least: float = -math.inf, positive: bool = False, finite: bool = True) -> float:
     """`value` as a float. NaN is never accepted, and infinity only if `finite` is off."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise InputError(f"{where} must be a number, not {value!r}.")
+        hint = " Use -inf or inf for no limit." * (value is None and not finite)
+        raise InputError(f"{where} must be a number, not {value!r}.{hint}")
     result = float(value)
     if math.isnan(result) or (finite and math.isinf(result)):
         raise InputError(f"{where} is {'NaN' if math.isnan(result) else result}. Give a finite number.")

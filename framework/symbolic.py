@@ -1,7 +1,7 @@
 """Helpers around CasADi."""
 
 import io
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import redirect_stderr
 from typing import Any
 
@@ -34,6 +34,18 @@ class Symbols(Mapping[str, Expr]):
 
     def __len__(self) -> int:
         return len(self.__dict__)
+
+
+def on_symbols(own: Callable[[Symbols], Any], symbols: Mapping[str, Expr]) -> Any:
+    """Call the user's function."""
+    try:
+        return own(Symbols(symbols))
+    except RuntimeError as error:
+        if "truth value" not in str(error):
+            raise
+        advice = "Use casadi's if_else, fmax and fmin, and one comparison at a time."
+        message = f"A symbol has no value yet, so Python's if, max, min, and, or can't test it. {advice}"
+        raise InputError(message).with_traceback(error.__traceback__) from None
 
 
 class Bound:

@@ -41,6 +41,7 @@ def test_python_examples_run_without_a_warning(page, tmp_path, monkeypatch):
     names = {}
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)  # between libraries; Python doesn't show them
         for block in blocks(page, "python"):
             exec(compile(block, str(page), "exec"), names)
 

@@ -1,4 +1,4 @@
-"""Every public name, argument, flag and study key is listed in public.txt, and stays for good.
+"""Every public name, argument, flag and key is listed in public.txt, and stays for good.
 
 After adding one, run this file as a script. It only ever adds lines.
 """
@@ -46,6 +46,7 @@ def arguments(name, thing):
 
 
 def surface():
+    importlib.import_module("dmckit.studies.online.opcua.tags")  # the tag map has sections too
     lines = [line for name, thing in public_objects() for line in (name, *arguments(name, thing))]
     for name, command in typer.main.get_command(app).commands.items():
         lines += [f"dmckit {name}", *(f"dmckit {name} {flag}" for option in command.params for flag in option.opts)]

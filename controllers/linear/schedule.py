@@ -1,6 +1,6 @@
 """Local step-response models, blended by the value of one signal."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -44,9 +44,7 @@ class Schedule:
     @classmethod
     def from_plant(cls, plant: Plant, dt: float, signal: str, points: Sequence[float]) -> Self:
         """Linearisations of a plant, at rest with `signal` at each of the `points`."""
-        return cls(
-            signal, {point: plant.at({signal: point}).step_response(dt) for point in points}, plant.step_response(dt)
-        )
+        return cls(signal, local_models(plant, signal, points, lambda p: p.step_response(dt)), plant.step_response(dt))
 
     def shares(self, value: float) -> Array:
         """The weight of each model at this value of the signal."""
@@ -67,6 +65,21 @@ class Schedule:
 
     def __repr__(self) -> str:
         return f"<Schedule on {self.signal} at {', '.join(f'{point:g}' for point in self.models)}; dt = {self.dt:g}>"
+
+
+def local_models(
+    plant: Plant, signal: str, points: Sequence[float], model_of: Callable[[Plant], StepResponse]
+) -> dict[float, StepResponse]:
+    models = {}
+    for point in points:
+        place = f"At {signal} = {point}"
+        try:
+            local = plant.at({signal: point})
+            place += f", where {', '.join(f'{u.name} = {u.nominal:.4g}' for u in local.inputs)}"
+            models[point] = model_of(local)
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from None
+    return models
 
 
 def _outline(model: Any) -> Any:

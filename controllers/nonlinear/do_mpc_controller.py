@@ -26,8 +26,8 @@ class DoMPC(Estimating):
         One that is set up already, to run as it is. `plant` is then `Plant.from_do_mpc` of its model, and serves to
         estimate the states. Its moves are clipped to `input_limits` and `move_limits`.
     setpoint_parameters : mapping of output to name
-        The time-varying parameters of that `mpc` which receive the setpoints. Disturbances that are fed forward go
-        to those of their own name. The others keep the values of its own function.
+        The time-varying parameters of that `mpc` which receive the setpoints. Disturbances that are fed forward or
+        estimated go to those of their own name. The others keep the values of its own function.
     """
 
     _: KW_ONLY

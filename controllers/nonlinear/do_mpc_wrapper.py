@@ -41,6 +41,14 @@ class WrappedLaw(Law):
         check_names([*sent.values(), *design.feedforward], own["tvp"], "time-varying parameter", "The mpc")
         self._setpoints = {names(plant.outputs).index(y): own["tvp"].index(name) for y, name in sent.items()}
         self._loads = {i: own["tvp"].index(load.name) for i, load in enumerate(design.disturbances)}
+        unmeasured = {
+            d.name: d.nominal for d in plant.disturbances if d.name in own["tvp"] and d not in design.disturbances
+        }
+        self._estimated = {
+            i: (own["tvp"].index(b.name), unmeasured[b.name])
+            for i, b in enumerate(stage.biases)
+            if b.name in unmeasured
+        }
         self._solver = ca.nlpsol("S", "ipopt", mpc.nlp, mpc.settings.nlpsol_opts | QUIET)
         self.input_limits, self.move_limits = input_limits(design, [1] * len(plant.inputs))
         self.used = [i for i, y in enumerate(plant.outputs) if not y.watched]
@@ -67,6 +75,8 @@ class WrappedLaw(Law):
         for places, now, previews in told:
             for i, column in places.items():
                 values[:, column] = held_on(previews[i], len(values)) if i in previews else now[i]
+        for i, (column, nominal) in self._estimated.items():
+            values[:, column] = nominal + self.tracker.biases[i]
         filled = self.mpc.get_tvp_template()
         filled.master = ca.DM(values.ravel())
         return filled
@@ -84,7 +94,7 @@ class WrappedLaw(Law):
         mpc.t0 = (readings.samples - 1) * self.stage.dt
         own = mpc.S, mpc.tvp_fun  # lent for one step: a solver that doesn't print, and our setpoints
         mpc.S = self._solver
-        if self._setpoints or self._loads:
+        if self._setpoints or self._loads or self._estimated:
             mpc.tvp_fun = lambda time: self._parameters(own[1](time), readings)
         try:
             with quiet_do_mpc():

@@ -68,7 +68,7 @@ class Shooting:
         """Make the later nodes follow from the first. Says whether that worked."""
         worked, later = self._simulation.succeeded(), self._simulation.outputs[0]
         if worked := worked and bool((np.abs(later) < 1e50).all()):
-            self._shared[0][1:].flat = later
+            self._shared[0][1:] = later.reshape(self._shared[0][1:].shape)
         return worked
 
     @cached_property

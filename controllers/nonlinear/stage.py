@@ -13,7 +13,7 @@ from ...framework.models.equations import split_delays
 from ...framework.models.integration import Drive, Integrator
 from ...framework.models.plant import Plant
 from ...framework.signals import Expr, Signals, names, nominals, sizes
-from ...framework.symbolic import Symbols, function, pick
+from ...framework.symbolic import Symbols, function, on_symbols, pick
 from .biases import Bias, biased
 from .edges import kept_inside
 
@@ -105,7 +105,7 @@ class Stage:
         named |= {p.name: parameters[i] for i, p in enumerate(plant.parameters)}
         if not callable(given):
             raise InputError(f"{what} must be a function of the plant's symbols, not {given!r}.")
-        result = given(Symbols(named))
+        result = on_symbols(given, named)
         if what == "cost":
             if not isinstance(result, ca.SX) or result.numel() != 1:
                 raise InputError(f"cost must return one expression of the plant's symbols, not {result!r}.")

@@ -177,7 +177,7 @@ class OpenLoop(Tracker):
 
 
 class KalmanFilter(Tracker):
-    """Each state and bias drifts by what changes some output by its own size. `noise_ratio` scales the noise to that."""
+    """States and biases drift by what changes an output by its own size. The noise is `noise_ratio` times that."""
 
     KEPT = ("values", "covariance")
 

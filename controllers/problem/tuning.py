@@ -80,7 +80,7 @@ class Tuning:
 
     def _output_weights(self, design: Any) -> None:
         given = along.weights(design.output_weights, self.outputs, self.horizons.tolist(), "output", "output_weights")
-        by_output = isinstance(design.output_weights, Mapping)
+        self._weights_by_name = by_output = isinstance(design.output_weights, Mapping)
         self.output_weights = np.zeros((self.horizon + 1, len(self.outputs)))
         for i, y in enumerate(self.outputs):
             if not y.watched or (by_output and i in given) or y.name in self.priced:
@@ -128,6 +128,7 @@ class Tuning:
         reaches = self.response.connected & used[:, None]
         for i in np.flatnonzero(self.output_weights.any(axis=0) & ~reaches.any(axis=1)):
             warn(f"No input moves {self.outputs[i].name} at the operating point. Check the model, or give it weight 0.")
+        self._check_scales()
         first, seen = np.where(reaches, self.response.first, 10**9), self.response.first <= self.horizons[:, None]
         for signals, axis in ((self.outputs, 1), (self.inputs, 0)):
             for i in np.flatnonzero(reaches.any(axis=axis) & ~(reaches & seen).any(axis=axis)):
@@ -135,6 +136,19 @@ class Tuning:
                 raise InputError(
                     f"prediction_horizon ends inside the dead time of {signals[i].name}, whose first response comes "
                     f"after {needed} samples. Raise prediction_horizon well above {needed}, or raise dt."
+                )
+
+    def _check_scales(self) -> None:
+        """In raw units, a pressure in Pa drowns a temperature in K."""
+        effects = np.abs(self.response.tamed(self.horizon)).max(axis=0)
+        effects *= self.output_weights.max(axis=0)[:, None] ** (1 / self.power)
+        shares = (effects / (effects.max(axis=0) + 1e-300)).max(axis=1)
+        for i in np.flatnonzero((shares > 0) & (shares < 0.01)):
+            weak, strong = self.outputs[i], self.outputs[effects[:, effects[i].argmax()].argmax()]
+            if 1 in (weak.scale, strong.scale) and not self._weights_by_name:
+                warn(
+                    f"{weak.name} will hardly be controlled: each input moves another output, such as {strong.name}, "
+                    f"{1 / shares[i]:,.0f} times as much or more. Give the outputs a `scale`, or output_weights."
                 )
 
     def dynamic_matrix(self, curves: Array, jumping: Array, columns: int) -> Array:

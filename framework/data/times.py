@@ -8,20 +8,14 @@ import numpy as np
 
 from ..checks import InputError
 from ..signals import Array
+from ..time_units import SPELLINGS, time_unit_of
 from .cells import MOMENT
 from .layout import Column, Layout
 from .values import to_numbers
 
-_UNITS = {
-    "ms": "ms|msec|milliseconds?",
-    "s": "s|secs?|seconds?|sek|sekunden",
-    "min": "mins?|minutes?|minuten",
-    "h": "h|hrs?|hours?|std|stunden",
-    "d": "d|days?",
-}
 _TIME_NAME = re.compile(
     r"(t|ts|(elapsed|date|unix|epoch|sample|run)?[ _/]?time([ _]?stamp)?|date|elapsed|epoch|zeit(stempel)?|datum|temps|"
-    rf"tiempo|tijd|secs?|seconds|minutes?|hours)([ _/,]+(in )?({'|'.join(_UNITS.values())}|utc))?",
+    rf"tiempo|tijd|secs?|seconds|minutes?|hours)([ _/,]+(in )?({'|'.join(SPELLINGS.values())}|utc))?",
     re.IGNORECASE,
 )
 _STAMP = re.compile(
@@ -45,7 +39,7 @@ class Clock:
 
 def time_unit(column: Column) -> str:
     word = column.unit or re.split(r"[ _/,]+", column.name)[-1]
-    return next((unit for unit, forms in _UNITS.items() if re.fullmatch(forms, word, re.IGNORECASE)), column.unit)
+    return time_unit_of(word) or column.unit
 
 
 def _holds_moments(column: Column) -> bool:

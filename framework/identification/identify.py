@@ -10,6 +10,7 @@ from ..checks import InputError, check_names, interval, name_list, number
 from ..data.table import Table, read_table
 from ..models.step_response import warn
 from ..signals import Signal, Signals, as_signals, check_distinct, names, split_pair
+from ..time_units import SECONDS
 from .record import SHORTEST, Record, make_record, sample_interval
 from .result import Identification
 
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
 
 METHODS = ("auto", "low-order", "fir")
 MAX_INPUTS = 50
-SECONDS = {"ms": 0.001, "s": 1, "min": 60, "h": 3600, "d": 86400}
 
 
 def identify(

@@ -80,7 +80,9 @@ class EquationMotion:
         for k, offset in zip(*split_delays(np.array(events, dtype=float), dt), strict=True):
             self._cuts.setdefault(int(k), []).append(float(offset))
         switches = np.unique(self._switch)
-        self._edges = self._merge(switches.tolist() if len(switches) <= 8 else [])
+        # A linear plant is advanced exactly across a switch, so without jumps a cut only refines the integrals.
+        most = 3 if equations.is_linear and not equations.jumps.any() else 8
+        self._edges = self._merge(switches.tolist() if len(switches) <= most else [])
         self._level = self._lowest = ADAPTIVE if equations.algebraic and not equations.discrete else 0
         self._calm, self._stale = 0, True
         self._sample = lru_cache(maxsize=32)(self._bind)

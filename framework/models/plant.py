@@ -12,7 +12,7 @@ from ..checks import InputError, check_names, number
 from ..display import signals_html
 from ..exchange import do_mpc_models, linear_systems, sampling
 from ..signals import Array, Expr, Signal, Signals, as_signals, check_distinct, names, nominals, sizes
-from ..symbolic import Symbols, function, pick
+from ..symbolic import Symbols, function, on_symbols, pick
 from . import step_test
 from .curves import pair_delays
 from .equations import Equations
@@ -107,7 +107,7 @@ class Plant:
         symbols = {
             s.name: vector[i] for group, vector in zip(groups, vectors, strict=True) for i, s in enumerate(group)
         }
-        given = _expressions(equations(Symbols(symbols)), [*known, *computed])
+        given = _expressions(on_symbols(equations, symbols), [*known, *computed])
         rates = [given[s.name] - (symbols[s.name] if discrete and s in differential else 0) for s in self.states]
         y = [symbols[name] if name in known else given[name] for name in names(self.outputs)]
         try:
@@ -189,7 +189,7 @@ class Plant:
     def from_do_mpc(
         cls,
         model: Any,
-        outputs: Sequence[str] | None = None,
+        outputs: Sequence[Signal | str] | None = None,
         nominal: Mapping[str, Any] | None = None,
         *,
         disturbances: Sequence[str] = (),
@@ -201,7 +201,7 @@ class Plant:
 
         Parameters
         ----------
-        outputs : sequence of str, default all states
+        outputs : sequence of str or Signal, default all states
             States, expressions or measurements. The entries of a vector x are called "x[0]", "x[1]", ….
         nominal : mapping by name
             The inputs and parameters, and a guess of the states. Time-varying parameters become disturbances.
@@ -210,7 +210,10 @@ class Plant:
         signals : sequence of Signal
             Adds units, scales, ranges and dead times.
         """
-        arguments = do_mpc_models.plant_arguments(model, outputs, nominal or {}, disturbances, signals)
+        listed = [outputs] if isinstance(outputs, str) else outputs or ()
+        named = [y.name if isinstance(y, Signal) else y for y in listed] or None
+        signals = [*signals, *(y for y in listed if isinstance(y, Signal))]
+        arguments = do_mpc_models.plant_arguments(model, named, nominal or {}, disturbances, signals)
         return cls(**arguments, time_unit=time_unit, name=name)
 
     @classmethod

@@ -35,6 +35,8 @@ def relabelled(model: Model, disturbances: Sequence[str], described: Mapping[str
         tables = {name: getattr(model, name)[:, order] for name in ("gains", "slopes", "delays")}
         return model._with(model.curves[:, :, order], **tables, **groups)
     for name, fields in described.items():
+        if "name" in fields:
+            raise InputError(f"signals: only a table's signals can be renamed. {name} has its name in the equations.")
         if "nominal" in fields or ("range" in fields and name in names(model.states)):
             raise InputError(f"signals: the equations fix the range and nominal value of {name}. `at` moves the plant.")
     plant = copy.copy(model)

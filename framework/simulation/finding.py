@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from .move import Status
 from .run import Run
 
@@ -20,6 +22,11 @@ def finding(runs: Sequence[Run]) -> list[str]:
         sentences += _ranking(whole) + _model_effect(whole)
     for run in runs:
         sentences += _troubles(run)
+    aimed = dict.fromkeys(name for change in runs[0].scenario.setpoints for name in change.values)
+    if idle := [name for name in aimed if not runs[0].goals.weights[name]]:
+        sentences.append(
+            f"No controller gives {_listed(idle)} a weight, so that setpoint is neither followed nor judged."
+        )
     return sentences
 
 
@@ -77,10 +84,11 @@ def _told(run: Run) -> tuple[list[str], bool]:
     return [load.name for load in run.controller.disturbances], bool(run.goals.preview)
 
 
-def _unlike(run: Run, other: Run) -> tuple[bool, bool]:
-    """The fairest match has the same settings, and one fixed model."""
+def _unlike(run: Run, other: Run) -> tuple[bool, ...]:
+    """The fairest match solves the same QP, with the same settings, and has one fixed model."""
     settings = [getattr(each.controller, "settings", None) for each in (run, other)]
-    return settings[0] != settings[1], hasattr(getattr(run.controller, "model", None), "models")
+    kind, scheduled = type(run.controller).__name__, hasattr(getattr(run.controller, "model", None), "models")
+    return kind == "LDMC", settings[0] != settings[1], scheduled, kind != "QDMC"
 
 
 def _gain(run: Run, base: Run) -> str:
@@ -100,10 +108,11 @@ def _troubles(run: Run) -> list[str]:
         if steps := run.metrics["statuses"].get(status):
             sentences.append(f"{run.name} {text} in {steps} of {len(run.moves)} steps.")
     signals = {signal.name: signal for signal in run.plant.outputs + run.plant.inputs}
+    spans = dict(zip(signals, np.ptp(np.hstack([run.outputs, run.inputs]), axis=0), strict=True))
     broken = [
         f"{name} by {excess:.3g} {signals[name].unit}".strip()
         for name, excess in run.metrics["violation"].items()
-        if excess > 1e-4 * signals[name].size
+        if excess > 1e-3 * spans[name]
     ]
     if broken:
         more = [f"{len(broken) - 4} more"] * (len(broken) > 4)

@@ -15,6 +15,7 @@ from ..models.plant import Plant
 from ..models.step_response import StepResponse
 from ..profile import Profile
 from ..signals import Array, Signals, by_name, names
+from ..time_units import time_unit_of
 from .move import Goals, Steppable
 from .results import Comparison
 from .run import Run, Trace
@@ -67,7 +68,7 @@ def compare(
     ticks = {name: np.round(time / scenario.duration * 1e12) for name, time in times.items()}
     moments = np.unique(np.concatenate(list(ticks.values())))
     noise = draw_noise(scenario, plant.outputs, len(moments))
-    goals = _shared_goals(plant.outputs, [controller.goals for controller in controllers.values()], output_limits)
+    goals = _shared_goals(plant.outputs, list(controllers.values()), output_limits)
     runs = {}
     for name, controller in controllers.items():
         own = None if noise is None else noise[moments.searchsorted(ticks[name])]
@@ -81,6 +82,10 @@ def check_run(plant: Plant | StepResponse, name: str, controller: Steppable, sce
     for kind in ("input", "output", "disturbance"):
         known = set(names(getattr(plant, kind + "s")))
         check_names(names(getattr(controller, kind + "s")), known, kind, f"The plant doesn't fit {name}")
+    own = getattr(getattr(controller, "model", None) or getattr(controller, "plant", None), "time_unit", "")
+    units = {time_unit_of(unit) for unit in (own, plant.time_unit)}
+    if None not in units and len(units) > 1:
+        raise InputError(f"The plant's time is in {plant.time_unit}, but that of {name} is in {own}. Use one unit.")
     samples = scenario.duration / controller.dt + 1e-9
     if samples < 1:
         raise InputError(f"duration ({scenario.duration:g}) is shorter than dt ({controller.dt:g}). Raise duration.")
@@ -93,12 +98,15 @@ def check_run(plant: Plant | StepResponse, name: str, controller: Steppable, sce
     return np.arange(math.floor(samples) + 1) * controller.dt
 
 
-def _shared_goals(outputs: Signals, goals: list[Goals], output_limits: Any) -> Goals:
+def _shared_goals(outputs: Signals, controllers: list[Steppable], output_limits: Any) -> Goals:
     """One yardstick for all: for each output, the weight and the limits of the first controller that has any."""
     weights: dict[str, float] = {}
     limits: dict[str, tuple[float, float]] = {}
-    for own in reversed(goals):
-        weights |= {name: weight for name, weight in own.weights.items() if weight or name not in weights}
+    scale = {y.name: y.scale for y in outputs}
+    for controller in reversed(controllers):
+        own = controller.goals
+        rescaled = {y.name: (scale[y.name] / y.scale) ** 2 for y in controller.outputs}  # its model has its own scales
+        weights |= {name: w * rescaled[name] for name, w in own.weights.items() if w or name not in weights}
         limits |= {name: own.limits[name] for name in names(outputs) if name in own.limits}
     for i, pair, where in by_name(output_limits, outputs, "output", "output_limits"):
         limits[outputs[i].name] = interval([np.ravel(side)[-1] for side in pair], where)

@@ -100,7 +100,8 @@ class Scenario:
             set_field(self, key, tuple(self._change(change, key) for change in changes))
         for fault in self.faults:
             if not isinstance(fault, Fault):
-                raise InputError(f"Each of the faults must be a Fault, not {fault!r}.")
+                example = "dmckit.framework.Fault('missing', 'NAME', time=10, until=20)"
+                raise InputError(f"Each of the faults must be a Fault, such as {example}, not {fault!r}.")
             self._check_time(fault.time, "faults")
         set_field(self, "faults", tuple(self.faults))
 

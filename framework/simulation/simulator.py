@@ -124,6 +124,8 @@ class Simulator:
         u = self._u.copy()
         for name, value in inputs.items():
             if name not in self._position or type(value) is not float or not math.isfinite(value):
+                if name in names(self.plant.disturbances):
+                    raise InputError(f"{name} is a disturbance. Give its course in the Simulator's scenario.")
                 check_names([name], self._position, "input")
                 value = number(value, f"The input {name}")
             u[self._position[name]] = value

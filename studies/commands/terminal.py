@@ -36,7 +36,10 @@ def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
     from rich.progress import Progress
 
     console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4) as bar:
+    if not console.is_terminal:
+        yield lambda name, done, total: None
+        return
+    with Progress(console=console, transient=True, refresh_per_second=4) as bar:
         task = bar.add_task("", total=None)
         yield lambda name, done, total: bar.update(task, description=escape(name), completed=done, total=total)
 

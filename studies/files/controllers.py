@@ -5,7 +5,7 @@ from typing import Any
 
 from ...controllers.controller import TYPES, Controller, controller_type
 from ...controllers.linear.dmc import Linear
-from ...controllers.linear.schedule import Schedule
+from ...controllers.linear.schedule import Schedule, local_models
 from ...controllers.settings import UnusedSetting
 from ...framework.checks import InputError, check_names, number
 from ...framework.models.plant import Plant
@@ -75,7 +75,7 @@ def _step_model(model: Model, dt: float, given: Table, build: Callable[[PlantSec
         section = parsed(ScheduleSection, schedule)
         if section.points and not isinstance(model, Plant):
             raise InputError("points needs a plant with equations. For tables, list `models`.")
-        local = {point: sampled(model.at({section.signal: point})) for point in section.points}  # type: ignore[union-attr]
+        local = local_models(model, section.signal, section.points, sampled)  # type: ignore[arg-type]
         local |= {entry.at: sampled(build(entry.model)) for entry in section.models}
         return Schedule(section.signal, local, sampled(model))
     except InputError as error:

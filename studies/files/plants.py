@@ -26,6 +26,8 @@ def build_plant(section: PlantSection, folder: Path, code: UserCode) -> Plant | 
     plant: Any
     if section.transfer is not None:
         check_names(section.options, (), "option")
+        if any("name" in fields for fields in described.values()):
+            raise InputError("signals: rename a signal in its transfer functions.")
         signals = [Signal(name, **fields) for name, fields in described.items()]
         transfers = [Transfer(**transfer.given) for transfer in section.transfer]
         plant = Plant.from_transfer(transfers, disturbances=section.disturbances, signals=signals)

@@ -38,6 +38,7 @@ class TransferSection(Section):
 
 
 class SignalSection(Section):
+    name: str = ""
     unit: str = ""
     nominal: float = 0.0
     scale: float = 1.0

@@ -6,8 +6,6 @@ from ...controllers.controller import Controller
 from ...framework.signals import names
 from ...framework.simulation.move import Move
 
-SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-
 
 def time_unit(controller: Controller) -> str:
     return str(controller._source.time_unit)

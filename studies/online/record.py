@@ -13,7 +13,8 @@ from ...framework.data.cells import read_cells
 from ...framework.data.layout import file_layout
 from ...framework.data.table import Table, read_table
 from ...framework.signals import Array, Signals, names
-from .advice import SECONDS, has_setpoint, time_unit
+from ...framework.time_units import SECONDS
+from .advice import has_setpoint, time_unit
 
 
 class Record:

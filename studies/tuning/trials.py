@@ -46,7 +46,7 @@ class Rig:
     @classmethod
     def of(cls, study: Study, draws: int = 1) -> "Rig":
         """With noise, each trial is repeated for this many `draws`."""
-        goals = _shared_goals(study.plant.outputs, [own.goals for own in study.controllers.values()], None)
+        goals = _shared_goals(study.plant.outputs, list(study.controllers.values()), None)
         return cls(study.plant, study.scenario, goals.weights, draws)
 
     @property

@@ -89,7 +89,9 @@ FAR_OFF = {
         evaporator, 60, {"S": (0, 0.022), "W1_sp": (10, 31), "W2_sp": (15.4, 22.2)},
         {"W1": (10, 30), "C1": (0.02, 0.09), "h1": (380, 500), "W2": (10, 28), "C2": (0.04, 0.3)},
     ),
-    "van de Vusse": (van_de_vusse, 0.005, REACTOR_LIMITS, {"cA": (0.1, 5), "cB": (0.1, 2), "T": (80, 140), "TK": (80, 140)}),
+    "van de Vusse": (
+        van_de_vusse, 0.005, REACTOR_LIMITS, {"cA": (0.1, 5), "cB": (0.1, 2), "T": (80, 140), "TK": (80, 140)},
+    ),
     "exothermic": (exothermic_reactor, 0.05, {"Tc": (250, 350)}, {"cA": (0.1, 0.9), "T": (310, 375)}),
 }  # fmt: skip
 
@@ -183,8 +185,8 @@ def test_an_economic_cost_finds_the_most_product():
     plant = van_de_vusse()
     cooling = {"r": (3, 35), "QK": (-1113.5, -1113.5)}
     best = minimize_scalar(lambda r: -plant.at(r=r).nominal["cB"], bounds=(3, 35), method="bounded")
-    controller = NMPC(plant.at(r=25), 0.02, prediction_horizon=40, control_horizon=1, output_weights=0, move_weights=1e-3,
-                      input_limits=cooling, cost=lambda v: -v.cB)  # fmt: skip
+    controller = NMPC(plant.at(r=25), 0.02, prediction_horizon=40, control_horizon=1, output_weights=0,
+                      move_weights=1e-3, input_limits=cooling, cost=lambda v: -v.cB)  # fmt: skip
     run = simulate(plant.at(r=25), controller, Scenario(1))
     assert run.outputs[-1, 0] == pytest.approx(-best.fun, abs=1e-3)
 

@@ -60,3 +60,21 @@ def test_settings_that_it_cannot_honour():
         DoMPC(plant, 0.2, mpc=mpc, move_weights=1)
     with pytest.raises(InputError, match=r"t_step is 0\.2"):
         DoMPC(plant, 1, mpc=mpc)
+
+
+def test_an_estimated_load_reaches_its_parameter():
+    model = do_mpc.model.Model("continuous")
+    x, u, leak = model.set_variable("_x", "x"), model.set_variable("_u", "u"), model.set_variable("_tvp", "leak")
+    model.set_rhs("x", u - x - leak)
+    model.setup()
+    mpc = do_mpc.controller.MPC(model)
+    mpc.settings.n_horizon, mpc.settings.t_step = 8, 0.5
+    mpc.set_objective(mterm=x**2, lterm=x**2)
+    mpc.set_rterm(u=0.1)
+    template = mpc.get_tvp_template()
+    mpc.set_tvp_fun(lambda _: template)
+    mpc.setup()
+    plant, scenario = Plant.from_do_mpc(model, nominal={"leak": 0}), Scenario(15, disturbances=[(0, {"leak": 1})])
+    plain, estimating = (simulate(plant, DoMPC(plant, 0.5, mpc=mpc, estimate=e), scenario) for e in ([], ["leak"]))
+    assert abs(plain.outputs[-1, 0]) > 0.1
+    assert estimating.outputs[-1] == pytest.approx(0, abs=1e-3)

@@ -6,7 +6,7 @@ import pytest
 
 from dmckit import controllers
 from dmckit.controllers import DMC, LDMC, NMPC, PID, QDMC, UDMC, Schedule
-from dmckit.framework import InputError, ModelWarning, Plant, Scenario, StepResponse, Transfer, simulate
+from dmckit.framework import InputError, ModelWarning, Plant, Scenario, Signal, StepResponse, Transfer, simulate
 from dmckit.plants import evaporator, exothermic_reactor, furnace, kiln, spherical_tank, wood_berry
 from helpers import controller_for, single, step_to
 
@@ -22,6 +22,7 @@ from helpers import controller_for, single, step_to
         (dict(output_weights=[1, 2]), "one number or a mapping by name"),
         (dict(output_weights={"top": [1] * 11}, prediction_horizon=10), "11 values along a horizon of 10"),
         (dict(input_limits=(1, -1)), "low limit 1 is above the high limit -1"),
+        (dict(input_limits=(None, 1)), "Use -inf or inf"),
         (dict(input_limits=1), r"must be a \(low, high\) pair"),
         (dict(output_limits={"top": (0, np.nan)}), "NaN"),
         (dict(move_limits=(0.1, 0.2)), "must include zero"),
@@ -55,6 +56,7 @@ def test_bad_settings(kind, settings, message):
         (lambda: NMPC(furnace(), 1), "takes a Plant"),
         (lambda: UDMC(exothermic_reactor(), 0.05), "unstable.*Use NMPC"),
         (lambda: PID(exothermic_reactor(), 0.05), "Give proportional_gains"),
+        (lambda: Schedule.from_plant(spherical_tank(), 30, "level", [0.1, 0.7]), "At level = 0.7: No steady state"),
         (lambda: PID(kiln()), "needs a sample time"),
         (lambda: PID(kiln(), 1, loops={"OX": "KF"}), "KF->OX has no steady-state gain"),
         (lambda: Schedule("outlet", {1: furnace(), 2: furnace().resampled(2)}), "the others' dt and signals"),
@@ -70,6 +72,13 @@ def test_what_a_controller_cannot_take(make, message):
 def test_an_output_that_no_input_moves_gets_a_warning(kind):
     with pytest.warns(ModelWarning, match="No input moves x"):
         controller_for(kind, Plant(lambda v: {"x": v.u**3 - v.x}, states=["x"], inputs=["u"]))
+
+
+def test_an_output_that_raw_units_drown_gets_a_warning():
+    transfers = [Transfer(u, "T", 3, [5]) for u in "ab"] + [Transfer("a", "P", 9e3, [5]), Transfer("b", "P", -2e4, [5])]
+    with pytest.warns(ModelWarning, match="T will hardly be controlled.*such as P, 3,000 times"):
+        QDMC(Plant.from_transfer(transfers).step_response(1))
+    QDMC(Plant.from_transfer(transfers, signals=[Signal("P", scale=5e3)]).step_response(1))
 
 
 def test_settings_cannot_be_changed_behind_its_back():

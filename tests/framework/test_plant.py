@@ -101,6 +101,7 @@ def test_adjusted_plant():
     [
         (lambda v: {"level": v.inflw - v.level}, "'inflw', which is not declared. Did you mean 'inflow'"),
         (lambda v: {"levl": v.inflow - v.level}, "Did you mean 'level'"),
+        (lambda v: {"level": max(v.inflow, 0) - v.level}, "casadi's if_else, fmax"),
         (lambda v: {}, "give nothing for 'level'"),
         (lambda v: [v.inflow], "must return a dict"),
         (lambda v: {"level": v.inflow - math.sqrt(v.level)}, "math module"),

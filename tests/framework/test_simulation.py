@@ -110,6 +110,26 @@ def test_the_plant_may_have_more_signals_than_the_model():
         simulate(single(1, [5]), DMC(plant.step_response(1)), Scenario(5))
 
 
+def test_a_model_in_another_time_unit_is_refused():
+    minutes, seconds, spelt = (
+        Plant.from_transfer([Transfer("u", "y", 1, [5])], time_unit=u) for u in ("min", "s", "minutes")
+    )
+    with pytest.raises(InputError, match="time is in s, but that of DMC is in min"):
+        simulate(seconds, DMC(minutes.step_response(1)), Scenario(5))
+    assert len(simulate(spelt, DMC(minutes.step_response(1)), Scenario(5)).table) == 6
+
+
+def test_totals_use_the_scales_of_the_controller():
+    scaled = Plant.from_transfer([Transfer("u", "y", 1, [5])], signals=[Signal("y", scale=4)])
+    metrics = simulate(single(1, [5]), DMC(scaled.step_response(1)), step_to(20, y=1)).metrics
+    assert metrics["total_iae"] == pytest.approx(metrics["iae"]["y"] / 4)
+
+
+def test_a_setpoint_that_nothing_follows_is_named():
+    result = compare(single(1, [5]), {"idle": DMC(single(1, [5]).step_response(1), output_weights=0)}, step_to(5, y=1))
+    assert "No controller gives y a weight" in result.finding[-1]
+
+
 def test_a_parameter_changes_during_a_run():
     plant = Plant(lambda v: {"x": v.k * v.u - v.x}, states=["x"], inputs=[Signal("u", nominal=1)], parameters={"k": 1})
     run = simulate(plant, Holder(plant, 1, 1.0), Scenario(4, plant_changes=[(2, {"k": 3})]))

@@ -92,7 +92,7 @@ class Rig:
 
     @property
     def log(self):
-        return pd.read_csv(self.out / "log.csv", engine="python").fillna({"message": ""})
+        return pd.read_csv(self.out / "log.csv", float_precision="round_trip").fillna({"message": ""})
 
     @staticmethod
     async def until(condition):

@@ -227,9 +227,9 @@ def test_the_model_may_differ_from_the_plant():
 @pytest.mark.parametrize("file", ["model.json", "model.csv"])
 def test_a_table_as_the_plant(file):
     furnace().save(file)
-    source = f'file = "{file}"\ndisturbances = ["inlet"]\nsignals = {{ outlet = {{ unit = "°C", nominal = 300 }} }}'
-    loaded = study(PLANT, source, "y = 1 }", "outlet = 301 }", "output_limits = { y = [-inf, 0.9] }", "")
-    assert loaded.run()["qp"].table.iloc[-1][["outlet", "fuel"]].tolist() == pytest.approx([301, 1 / 0.99], abs=1e-3)
+    source = f'file = "{file}"\ndisturbances = ["inlet"]\nsignals = {{ outlet = {{ name = "T", nominal = 300 }} }}'
+    loaded = study(PLANT, source, "y = 1 }", "T = 301 }", "output_limits = { y = [-inf, 0.9] }", "")
+    assert loaded.run()["qp"].table.iloc[-1][["T", "fuel"]].tolist() == pytest.approx([301, 1 / 0.99], abs=1e-3)
 
 
 def test_inherited_settings_that_nothing_uses_become_notes():
@@ -244,7 +244,8 @@ def test_inherited_settings_that_nothing_uses_become_notes():
 
 def test_faults_updates_and_schedules_from_a_file():
     events = """
-faults = [{ kind = "missing", signal = "y", time = 4, until = 8 }, { kind = "manual", signal = "u", time = 10, until = 12 }]
+faults = [{ kind = "missing", signal = "y", time = 4, until = 8 },
+          { kind = "manual", signal = "u", time = 10, until = 12 }]
 plant_changes = [{ time = 20, gain = 2 }]
 updates = [{ time = 20, gain = 2, input_limits = [0, 0.1], controller = "qp" }]
 [tuning]"""

@@ -18,8 +18,8 @@ from ....framework.checks import MAX_SAMPLES, InputError, count, number
 from ....framework.signals import names
 from ....framework.simulation.scenario import draw_noise, profiles
 from ....framework.simulation.simulator import Simulator
+from ....framework.time_units import SECONDS
 from ...files.study import Study
-from ..advice import SECONDS
 from .security import DER, application_uri, own_certificate, password_of
 from .tags import CLOCK, HEARTBEAT, POLICIES, Key, node_of, tags_for
 

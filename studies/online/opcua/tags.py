@@ -13,8 +13,9 @@ from ....controllers.controller import Controller
 from ....framework.checks import InputError, check_names, count, number
 from ....framework.files import FilePath, check_format, read_text, write_text
 from ....framework.signals import Signals, names
+from ....framework.time_units import SECONDS
 from ...files.schema import Section, parsed
-from ..advice import SECONDS, has_setpoint, time_unit
+from ..advice import has_setpoint, time_unit
 
 FORMAT = 1
 POLICIES = ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
