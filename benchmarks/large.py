@@ -4,7 +4,7 @@ import numpy as np
 
 from dmckit.controllers import QDMC
 from dmckit.framework import StepResponse
-from measure import Timing, agreed, alone, bare_daqp, limit, side, steps_header, timed_steps, verdict
+from measure import Timing, agreed, alone, beside_bare_daqp, limit, side, steps_header, timed_steps, verdict
 
 
 def random_model(outputs, inputs, density, n=120):
@@ -22,9 +22,9 @@ def dense():
     tuning = dict(prediction_horizon=120, control_horizon=10, move_weights=1, input_limits=(-2, 2), move_limits=0.3)
     controller = timing.built(lambda: QDMC(model, **tuning, output_limits=(-0.7, 0.7)))
     setpoints = {f"y{i}": value for i, value in enumerate(np.random.default_rng(1).normal(size=30))}
-    outputs, _ = timed_steps(timing, model, controller, setpoints, 40, 3)
-    timing.result = f"{(np.abs(outputs[-1]) > 0.69).sum()} outputs at a limit"
-    return timing, bare_daqp(controller, lambda: timed_steps(Timing(""), model, controller, setpoints, 40, 0))
+    bare = beside_bare_daqp(timing, model, controller, setpoints, 40, 8)
+    timing.result = f"{(np.abs(timing.result[0][-1]) > 0.69).sum()} outputs at a limit"
+    return timing, bare
 
 
 def economic():

@@ -5,7 +5,7 @@ import numpy as np
 from dmckit.controllers import LDMC, QDMC
 from dmckit.framework import Plant, Simulator
 from dmckit.plants import kiln, shell_fractionator
-from measure import Timing, agreed, alone, bare_daqp, limit, side, slower, steps_header, timed_steps
+from measure import Timing, agreed, alone, beside_bare_daqp, limit, recorded, side, slower, steps_header, timed_steps
 
 
 def case(name):
@@ -27,8 +27,9 @@ def ours(name):
     plant, dt, setpoints, samples, tuning = case(name)
     timing = Timing("dmckit")
     controller = timing.built(lambda: QDMC(plant.step_response(dt), **tuning))
-    timing.result = timed_steps(timing, plant, controller, setpoints, samples, 20)[1]
-    return timing, bare_daqp(controller, lambda: timed_steps(Timing(""), plant, controller, setpoints, samples, 0))
+    bare = beside_bare_daqp(timing, plant, controller, setpoints, samples, 100)
+    timing.result = timing.result[1]
+    return timing, bare
 
 
 def do_mpc(name):
@@ -127,34 +128,28 @@ def linear_programs(name):
     plant, dt, setpoints, samples, tuning = case(name)
     timing, bare, cold = Timing("dmckit"), Timing("bare warm HiGHS"), Timing("linprog")
     controller = timing.built(lambda: LDMC(plant.step_response(dt), **tuning | {"move_weights": 0.01}))
-    timed_steps(timing, plant, controller, setpoints, samples, 10)
-    program, posed = controller._law.planner.program, []
-    solve = program.solve
-
-    def recorded(*arguments):
-        x = solve(*arguments)
-        posed.append((program.solver.getLp(), program.solver.getObjectiveValue()))
-        return x
-
-    program.solve = recorded
-    timed_steps(Timing(""), plant, controller, setpoints, samples, 0)
+    program, posed = recorded(
+        plant, controller, setpoints, samples, lambda p, *_: (p.solver.getLp(), p.solver.getObjectiveValue())
+    )
     first, n, gaps = posed[0][0], len(controller._law.problem.moves), []
     columns, rows = np.arange(n, dtype=np.int32), np.arange(first.num_row_, dtype=np.int32)
     bounds = [[np.array(v) for v in (lp.col_lower_, lp.col_upper_, lp.row_lower_, lp.row_upper_)] for lp, _ in posed]
 
-    def warm(low, high, row_low, row_high):
+    def warm(solver, low, high, row_low, row_high):
         solver.changeColsBounds(n, columns, low[:n], high[:n])
         solver.changeRowsBounds(len(rows), rows, row_low, row_high)
         solver.run()
         return solver.getSolution().col_value[:n]
 
-    for _ in range(10):
+    def again():
         solver = highspy.Highs()
         solver.passOptions(program.solver.getOptions())
         solver.passModel(first)
         for sides, (_, cost) in zip(bounds, posed, strict=True):
-            bare(warm, *sides)
+            bare(warm, solver, *sides)
             gaps.append(abs(solver.getObjectiveValue() / cost - 1))
+
+    timed_steps(timing, plant, controller, setpoints, samples, 10, again)
     bare.result, gaps = max(gaps), []
     matrix = sparse.csc_array(
         (first.a_matrix_.value_, first.a_matrix_.index_, first.a_matrix_.start_), (len(rows), first.num_col_)
@@ -182,7 +177,7 @@ if __name__ == "__main__":
         limit(own, bare, agreed("moves", bare.result, 1e-6), most)
         own, bare, cold = alone(linear_programs, name)
         side(f"LDMC, {title}", own)
-        slower(own, cold, agreed("costs", cold.result, 1e-6), 15)
+        slower(own, cold, agreed("costs", cold.result, 1e-4), 15)  # its default tolerances are looser than ours
         limit(own, bare, agreed("costs", bare.result, 1e-6), 2)
     own, _ = alone(ours, "short")
     side("QDMC, kiln, P = M = 10", own)

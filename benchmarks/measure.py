@@ -67,8 +67,11 @@ def alone(function, *arguments):
         return pool.submit(_with_memory, function, arguments).result()
 
 
-def timed_steps(timing, plant, controller, setpoints, samples, repeats=5):
-    """Close the loop once, then time the public step() on those measurements. Returns outputs and inputs."""
+def timed_steps(timing, plant, controller, setpoints, samples, repeats=5, beside=None):
+    """Close the loop once, then time the public step() on those measurements. Returns outputs and inputs.
+
+    `beside` is called after each repeat, so that what it times sees the machine in the same state.
+    """
     from dmckit.framework import Scenario, simulate
 
     run = simulate(plant, controller, Scenario((samples - 1) * controller.dt, setpoints=[(0, setpoints)]))
@@ -80,38 +83,53 @@ def timed_steps(timing, plant, controller, setpoints, samples, repeats=5):
         controller.reset()
         for outputs in readings:
             timing(controller.step, outputs, setpoints)
+        if beside:
+            beside()
     return run.outputs, run.inputs
 
 
-def bare_daqp(controller, run):
-    """DAQP's update and solve alone, on the matrices and vectors that `run()` gives the controller's solver."""
+def recorded(plant, controller, setpoints, samples, note):
+    """`note(program, lower, upper, solution)` for each solve of a closed loop."""
+    program, notes = controller._law.planner.program, []
+    solve = program.solve
+
+    def noting(lower, upper, weights):
+        solution = solve(lower, upper, weights)
+        notes.append(note(program, lower, upper, solution))
+        return solution
+
+    program.solve = noting
+    timed_steps(Timing("dmckit"), plant, controller, setpoints, samples, 0)
+    del program.solve
+    return program, notes
+
+
+def beside_bare_daqp(timing, plant, controller, setpoints, samples, repeats):
+    """Times step(), and DAQP's update and solve alone on the same matrices and vectors. Returns the latter."""
     import daqp
 
     from dmckit.controllers.solvers.quadratic import SETTINGS
 
-    program, given = controller._law.planner.program, []
-    solve = program.solve
+    def vectors(program, lower, upper, solution):
+        return program.residuals @ program.cost, upper.copy(), lower.copy(), solution
 
-    def recorded(lower, upper, weights):
-        given.append((program.residuals @ program.cost, upper.copy(), lower.copy(), solve(lower, upper, weights)))
-        return given[-1][-1]
+    program, given = recorded(plant, controller, setpoints, samples, vectors)
+    bare, gaps = Timing("bare DAQP"), []
 
-    program.solve = recorded
-    run()
-    del program.solve
-    timing, gaps = Timing("bare DAQP"), []
-
-    def step(gradient, upper, lower):
+    def step(solver, gradient, upper, lower):
         solver.update(None, gradient, None, upper, lower)
         return solver.solve()[0]
 
-    for _ in range(3):
+    def again():
         solver = daqp.Model()
         solver.settings = SETTINGS
         solver.setup(program.cost.T @ program.cost, given[0][0], program.rows, *given[0][1:3])
-        gaps += [np.abs(timing(step, *vectors) - ours).max() for *vectors, ours in given]
-    timing.result = max(gaps)
-    return timing
+        solutions = [bare(step, solver, *posed[:3]) for posed in given]
+        gaps.append(np.abs(np.array(solutions) - [posed[3] for posed in given]).max())
+
+    timing.result = timed_steps(timing, plant, controller, setpoints, samples, repeats, again)
+    bare.result = max(gaps)
+    return bare
 
 
 def seconds(value):

@@ -15,8 +15,8 @@ class Actuators(Stateful):
     def __init__(self, signals: Signals, limits: Array, move_limits: Array) -> None:
         """The limits are (low, high) rows, with a column for each input."""
         self._names, self._nominal, self._sizes = names(signals), nominals(signals).tolist(), sizes(signals).tolist()
-        self._limits = list(zip(*limits.tolist(), *move_limits.tolist(), strict=True))
-        self._inside = list(zip(*(limits + [[-1e-9], [1e-9]] * sizes(signals)).tolist(), strict=True))
+        self._limits = list(zip(self._names, *limits.tolist(), *move_limits.tolist(), strict=True))
+        self._lowest, self._highest = (limits + [[-1e-9], [1e-9]] * sizes(signals)).tolist()
         self.reset()
 
     def reset(self) -> None:
@@ -40,8 +40,8 @@ class Actuators(Stateful):
             move.flag(Status.MANUAL, f"{self._names[i]} is in manual")
         for i in self.stuck:
             move.flag(Status.STUCK, f"{self._names[i]} doesn't follow its commands")
-        for i, (low, high) in enumerate(self._inside):
-            if not low <= applied[i] <= high and i not in manual:
+        for i, value in enumerate(applied):
+            if not self._lowest[i] <= value <= self._highest[i] and i not in manual:
                 move.flag(Status.INPUT_OUTSIDE, f"{self._names[i]} is outside its limits")
 
     def _watch(self, i: int, asked: float, moved: float) -> None:
@@ -55,11 +55,12 @@ class Actuators(Stateful):
 
     def send(self, moves: list[float]) -> dict[str, float]:
         """The commands for these moves, inside the hard limits. Where both can't hold, the move limit wins."""
-        self.command = command = []
-        for now, move, (low, high, down, up) in zip(self.inputs, moves, self._limits, strict=True):
-            value = now + move
+        commands = {}
+        for i, (name, low, high, down, up) in enumerate(self._limits):
+            now = self.inputs[i]
+            value = now + moves[i]
             value = low if value < low else high if value > high else value
-            command.append(now + down if value - now < down else now + up if value - now > up else value)
-        for i in self.manual:
-            command[i] = self.inputs[i]
-        return dict(zip(self._names, command, strict=True))
+            value = now + down if value - now < down else now + up if value - now > up else value
+            commands[name] = now if i in self.manual else value
+        self.command = list(commands.values())
+        return commands

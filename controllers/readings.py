@@ -5,6 +5,7 @@ There are few signals and little time, so this works on lists, which beat arrays
 
 import math
 from collections.abc import Collection, Mapping
+from operator import le
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,9 @@ class Names:
             values[position[name]] = math.nan if missing else number(value, f"{self._where}: {name}", finite=False)
         return values
 
+    def positions(self, listed: Any, where: str) -> list[int]:
+        return [self.position[name] for name in name_list(listed, self.position, self._kind, where)]
+
     def _course(self, values: Any, name: str) -> Array:
         array = np.asarray(values)
         if array.dtype.kind not in "iuf" or not np.isfinite(array).all():
@@ -69,10 +73,10 @@ class Readings(Stateful):
         self._outputs, self._setpoints = Names(outputs, "output", "outputs"), Names(outputs, "output", "setpoints")
         self._loads = Names(loads, "disturbance", "disturbances", ignored)
         self._applied = Names(design.inputs, "input", "applied")
-        self._ranges = [(-HUGE, HUGE)] * len(self._names)
+        self._lowest, self._highest = [-HUGE] * len(self._names), [HUGE] * len(self._names)
         for i, pair, where in by_name(design.sensor_ranges, outputs + loads, "measured signal", "sensor_ranges"):
             low, high = interval(pair, where)
-            self._ranges[i] = max(low, -HUGE), min(high, HUGE)
+            self._lowest[i], self._highest[i] = max(low, -HUGE), min(high, HUGE)
         times = numbers_by_name(design.drop_after, outputs, "output", "drop_after", 30 * dt, least=0, finite=False)
         self._patience = (times / dt + 1e-9).tolist()
         self._nothing = [math.nan] * len(outputs)
@@ -103,33 +107,30 @@ class Readings(Stateful):
         setpoint_previews: Previews = {}
         load_previews: Previews = {}
         y = self._outputs.read(outputs, self._nothing)
-        wanted = (
-            self.setpoints if setpoints is None else self._setpoints.read(setpoints, self.setpoints, setpoint_previews)
-        )
+        wanted = self.setpoints
+        if setpoints is not None:
+            wanted = self._setpoints.read(setpoints, wanted, setpoint_previews)
         d = self.loads if loads is None else self._loads.read(loads, self.loads, load_previews)
         u = actuators.command if applied is None else self._applied.read(applied, actuators.command)
-        held = name_list(manual, self._applied.position, "input", "manual") if manual else ()
+        held = self._applied.positions(manual, "manual") if manual else []
         if wanted != self.setpoints:
             for name, value in zip(self._names, wanted, strict=False):
                 number(value, f"The setpoint of {name}")
 
         first = not self.samples
-        bad = [
-            i
-            for i, (value, (low, high)) in enumerate(zip(y + d, self._ranges, strict=True))
-            if not low <= value <= high
-        ]
-        if bad or not self.regular:
-            self._watch(bad, y, d, load_previews, move)
+        measured = y + d
+        if not (self.regular and all(map(le, self._lowest, measured)) and all(map(le, measured, self._highest))):
+            self._watch(y, d, load_previews, move)
         # Told where the inputs were, a controller that starts takes the plant to be at rest with these loads too.
         self.loads_before = d if first and applied is not None and not self._rest_known else self.loads
         self.outputs, self.setpoints, self.loads, self.samples = y, wanted, d, self.samples + 1
         self.setpoint_previews, self.load_previews = setpoint_previews, load_previews
-        actuators.observe(u, [self._applied.position[name] for name in held], first, move)
+        actuators.observe(u, held, first, move)
 
-    def _watch(self, bad: list[int], y: list[float], d: list[float], previews: Previews, move: Move) -> None:
+    def _watch(self, y: list[float], d: list[float], previews: Previews, move: Move) -> None:
         """Sets `returned`, the outputs that are back and whether each had been dropped, and `regular`."""
         n = len(y)
+        bad = [i for i, value in enumerate(y + d) if not self._lowest[i] <= value <= self._highest[i]]
         self.returned = {i: age > self._patience[i] for i, age in enumerate(self._bad_for) if age and i not in bad}
         self.gaps = [age + 1 if seen else 10**9 for age, seen in zip(self._bad_for, self._seen, strict=True)]
         self._bad_for = [age + 1 if i in bad else 0 for i, age in enumerate(self._bad_for)]

@@ -45,6 +45,7 @@ class Feedback(Stateful):
         self._sloped, self._whole = bool(self._slope_gain.any()), bool((self._level_gain == 1).all())
         self._ramp = np.vstack([np.zeros(n), np.cumsum(fades ** np.arange(horizon)[:, None], axis=0)])
         self.level, self.slope, self.errors = np.zeros((3, n))
+        self._each_sample = np.tile(np.arange(n), (horizon + 1, 1))
 
     def reset(self) -> None:
         self.level[:] = self.slope[:] = 0
@@ -55,7 +56,8 @@ class Feedback(Stateful):
         if self._sloped:
             level += slope
             slope *= self._fade
-        self.errors = errors = readings.outputs - model
+        self.errors = errors = np.array(readings.outputs)
+        errors -= model
         errors -= level
         if not readings.regular:  # after a gap, the surprise has built up over all of it
             errors = np.nan_to_num(errors)
@@ -66,7 +68,7 @@ class Feedback(Stateful):
             slope_gain = slope_gain * (np.array(readings.gaps) <= readings.samples)
         level += errors if self._whole and readings.regular else level_gain * errors
         if not self._sloped:
-            return level
+            return level.take(self._each_sample)  # quicker to add than a row that must be broadcast
         slope += slope_gain * errors
         return np.asarray(level + self._ramp * slope)
 

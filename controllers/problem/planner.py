@@ -1,6 +1,7 @@
 """The plan of moves, and one step toward the best plan for a prediction that is linear in the moves."""
 
 from collections.abc import Mapping
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ class Planner(Stateful):
         self.problem, self.program, self.moves = problem, program, problem.moves
         self.allowance, tuning = Allowance(problem), problem.tuning
         program.residuals = problem.residuals
-        self._first, self._units = tuning.first, tuning.units
+        self._first, self._units = tuning.first, tuning.units.tolist()
         self._soft = any(limit.kind != "zone" and np.isfinite(limit.weights).any() for limit in problem.limits)
         self.counted = np.ones(len(problem.residuals))
         self._error_owners = np.nonzero(tuning.output_weights)[1]
@@ -117,7 +118,7 @@ class Planner(Stateful):
         return changed
 
     def first_moves(self) -> list[float]:
-        return (self.moves[self._first] * self._units).tolist()  # type: ignore[no-any-return]
+        return list(map(mul, self.moves.take(self._first).tolist(), self._units))
 
     def given_way(self) -> dict[str, float]:
         """The limits that the last solution exceeds, each with its largest excess."""
