@@ -87,9 +87,9 @@ def _room(sparsity: Any) -> Array:
     return np.zeros(rows if columns == 1 else (columns, rows))
 
 
-def function(name: str, inputs: list[Expr], outputs: list[Expr]) -> Any:
-    """A CasADi function with dense results, ready to be bound."""
-    options = {"cse": True} if isinstance(inputs[0], ca.SX) else {}
+def function(name: str, inputs: list[Expr], outputs: list[Expr], repeats: bool = True) -> Any:
+    """A CasADi function with dense results, ready to be bound. With `repeats`, equal terms are computed once."""
+    options = {"cse": True} if repeats and isinstance(inputs[0], ca.SX) else {}
     return ca.Function(name, inputs, [ca.densify(output) for output in outputs], options)
 
 

@@ -21,7 +21,7 @@ from .stage import Stage
 from .timeline import Timeline
 
 WINDOW = 10  # samples over which the effect of a state or a bias on the outputs is measured
-RESTARTED = "the model had left its physical range, and starts again from the measurements"
+RESTARTED = "the model had strayed from the plant, and starts again from the measurements"
 
 
 class Tracker(Stateful):
@@ -133,15 +133,16 @@ def _by_rows(values: Any, x: Any, b: Any) -> Any:
 class OpenLoop(Tracker):
     """UDMC's model never sees a measurement. The residual corrects its predictions.
 
-    A model that is wrong can reach the end of its range while the plant is well inside. Then it is put where the
-    plant is, and its biases, one on each input, hold it there.
+    A model that is wrong can reach the end of its range while the plant is well inside, and one that integrates
+    drifts away under any load. Then it is put where the plant is, and its biases, one on each input, hold it there.
     """
 
     KEPT = ("values", "feedback")
 
     def __init__(self, stage: Stage, timeline: Timeline, feedback: Feedback) -> None:
         super().__init__(stage, timeline)
-        self.feedback, self._far = feedback, 0.02 * sizes(stage.plant.outputs)
+        self.feedback, self._output_sizes = feedback, sizes(stage.plant.outputs)
+        self._drifts = stage.plant.equations.is_integrating and not stage.plant.equations.is_linear
         ends = stage.equations.ranges + np.outer(margins(stage.equations), [1, -1])
         self._ends = [(i, low, high) for i, (low, high) in enumerate(ends.tolist()) if np.isfinite([low, high]).any()]
 
@@ -153,9 +154,7 @@ class OpenLoop(Tracker):
         if readings.samples == 1:
             if not readings.at_rest or not self._come_to_rest(None) or self._is_near_an_end():
                 self._start_at(readings)
-        elif not self._advance(level, refine) or (
-            self._is_near_an_end() and (abs(self.feedback.level) > self._far).any()
-        ):
+        elif not self._advance(level, refine) or self._has_strayed():
             self._start_from(readings.outputs)
             self.feedback.reset()
             move.flag(Status.MODEL_RESTARTED, RESTARTED)
@@ -167,6 +166,12 @@ class OpenLoop(Tracker):
         self._start_from(readings.outputs)
         if not readings.at_rest:  # those states, but free to move as the inputs drive them
             self.biases[:] = 0
+
+    def _has_strayed(self) -> bool:
+        near_an_end = self._is_near_an_end()
+        if not (near_an_end or self._drifts):
+            return False
+        return bool((abs(self.feedback.level) > (0.02 if near_an_end else 0.2) * self._output_sizes).any())
 
     def _is_near_an_end(self) -> bool:
         states = self.states.tolist()

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..checks import InputError
 from ..signals import Array, Expr
-from ..symbolic import sparse, triplets
+from ..symbolic import triplets
 
 
 @dataclass(frozen=True)
@@ -181,14 +181,6 @@ class Equations:
 
     def outputs(self, x: Expr, w: Expr) -> Expr:
         return self.function(self.solved(x, w), w)[1]
-
-    def spread(self, entries: list[tuple[Array, Array, Array]], columns: int) -> Any:
-        """One sparse matrix from the (rows, columns, matrix) of each block."""
-        rows = np.concatenate([[], *(np.repeat(i, len(j)) for i, j, _ in entries)])
-        cols = np.concatenate([[], *(np.tile(j, len(i)) for i, j, _ in entries)])
-        return sparse(
-            rows, cols, np.concatenate([[], *(m.ravel() for _, _, m in entries)]), shape=(len(self.x0), columns)
-        )
 
 
 def split_delays(delays: Array, dt: float) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, Literal
 
@@ -105,34 +106,46 @@ class Integrator:
         return ca.vertcat(result["xf"], result["zf"]) * equations.size
 
     def _linear(self, x: Expr, drive: Drive, start: float, end: float) -> Expr:
-        equations, length = self.equations, end - start
+        equations, length = self.equations, round((end - start) / end, 12) * end
         after = np.clip(end - drive.switch, 0, length)  # how long each channel holds its new value
         after = np.where(after > length * (1 - 1e-9), length, np.where(after < length * 1e-9, 0, after))
-        key = (round(length / end, 12) * end, after.tobytes())
-        if key not in self._cache:
+        if (key := (length, after.tobytes())) not in self._cache:
             self._cache[key] = self._transition(length, after)
-        free, old, new, ramp = self._cache[key]
-        x = (
-            equations.x0
-            + free @ (x - equations.x0)
-            + old @ (drive.old - equations.w0)
-            + new @ (drive.new - equations.w0)
-        )
-        return x if drive.slope is None else x + (ramp + (old + new) * start) @ drive.slope
+        values = [x, drive.old, drive.new]
+        if drive.slope is not None:
+            values = [x, drive.old + start * drive.slope, drive.new + start * drive.slope]
+        values.append(ca.DM(len(equations.w0), 1) if drive.slope is None else drive.slope)
+        rest = self._layout[2]
+        return rest[: x.shape[0], 0] + self._cache[key] @ (ca.vertcat(*values) - rest)
 
-    def _transition(self, length: float, after: Array) -> list[Any]:
-        parts: list[list[tuple[Array, Array, Array]]] = [[], [], [], []]
-        for block in self.equations.blocks:
-            free, held, ramp = hold(block.a, block.b, length)
+    @cached_property
+    def _layout(self) -> tuple[Any, Array, Any]:
+        """The matrix takes (states, old channels, new channels, slopes).
+
+        Returns its pattern, the order in which the blocks' entries fill that, and the point of rest.
+        """
+        equations, n, m = self.equations, len(self.equations.x0), len(self.equations.w0)
+        places = [np.zeros(0, dtype=int)]
+        for block in equations.blocks:
+            columns = np.concatenate([block.states, *(n + i * m + block.channels for i in range(3))])
+            places.append((block.states[:, None] + n * columns).ravel())
+        columns, rows = np.divmod(flat := np.concatenate(places), max(n, 1))
+        pattern = ca.Sparsity.triplet(n, n + 3 * m, rows.tolist(), columns.tolist())
+        return pattern, flat.argsort(), ca.DM(np.concatenate([equations.x0, equations.w0, equations.w0, np.zeros(m)]))
+
+    def _transition(self, length: float, after: Array) -> Any:
+        blocks, entries = self.equations.blocks, [np.zeros(0)]
+        if length not in self._cache:
+            self._cache[length] = [hold(block.a, block.b, length) for block in blocks]
+        for block, (free, held, ramp) in zip(blocks, self._cache[length], strict=True):
             times = after[block.channels]
             new = held * (times == length)
-            for i in np.flatnonzero((times > 0) & (times < length)):
-                new[:, i] = hold(block.a, block.b[:, [i]], times[i])[1][:, 0]
-            parts[0].append((block.states, block.states, free))
-            for part, matrix in zip(parts[1:], (held - new, new, ramp), strict=True):
-                part.append((block.states, block.channels, matrix))
-        columns = [len(self.equations.x0)] + [len(self.equations.w0)] * 3
-        return [self.equations.spread(part, n) for part, n in zip(parts, columns, strict=True)]
+            for i, time in enumerate(times.tolist()):
+                if 0 < time < length:
+                    new[:, i] = hold(block.a, block.b[:, [i]], time)[1][:, 0]
+            entries.append(np.concatenate([free, held - new, new, ramp], axis=1).ravel())
+        pattern, order, _ = self._layout
+        return ca.sparsify(ca.DM(pattern, ca.DM(np.concatenate(entries)[order].tolist())))
 
 
 def hold(a: Array, b: Array, length: float) -> tuple[Array, Array, Array]:

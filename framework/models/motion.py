@@ -150,22 +150,25 @@ class EquationMotion:
             n = 2 * min(8, math.ceil(max(2 / self.dt, equations.speed) * length - 1e-9))
             parts.append(1 if equations.discrete else max(n, 2))
             integrator, times = self._integrator(level, length / parts[-1]), np.linspace(start, end, parts[-1] + 1)
-            outputs.append(equations.outputs(x, drive.at(start, start + 1e-8 * self.dt)))
+            direct = equations.jumps.any() or equations.algebraic  # or the outputs don't see the channels
+            outputs.append(equations.outputs(x, drive.at(start, start + 1e-8 * self.dt) if direct else new))
             for t0, t1 in pairwise(times):
                 x = integrator.advance(x, drive, t0, t1)
-                y = outputs[-1] if equations.discrete else equations.function(x, drive.at(t1, t1 - 1e-8 * self.dt))[1]
-                outputs.append(y)
+                w = drive.at(t1, t1 - 1e-8 * self.dt) if direct else new
+                outputs.append(outputs[-1] if equations.discrete else equations.function(x, w)[1])
                 visited.append(x)
             if checked:
                 rough = self._integrator(level, 2 * length / parts[-1]).advance(rough, drive, start, end)
         # Half as many steps have 16 times the error, so their difference is 15 times ours.
-        allowed = 15 * (1e-6 * ca.fabs(x - equations.x0) + 1e-8 * equations.size)
-        error = ca.sumsqr((x - rough) / allowed) if checked else 0 * ca.sumsqr(x)
+        error = 0
+        if checked:
+            error = ca.sumsqr((x - rough) / (15 * (1e-6 * ca.fabs(x - equations.x0) + 1e-8 * equations.size)))
         low, high = (np.flatnonzero(np.isfinite(side)) for side in equations.ranges.T)
         margins = [ca.vertcat(pick(v, low) - equations.ranges[low, 0], equations.ranges[high, 1] - pick(v, high))
                    / equations.size[np.append(low, high)] for v in visited] if len(low) + len(high) else []  # fmt: skip
         checks = ca.vertcat(error, ca.mmin(ca.vertcat(1, *margins)), ca.sum1(ca.vertcat(x, outputs[-1])))
-        return function("sample", [x0, past, loads], [x, ca.vertcat(*outputs), checks]), Grid.of(edges, parts)
+        results = [x, ca.vertcat(*outputs), checks]
+        return function("sample", [x0, past, loads], results, not equations.is_linear), Grid.of(edges, parts)
 
     def _try(self, edges: tuple[float, ...]) -> tuple[Bound, Grid, bool]:
         """Integrate to `edges[-1]`, with finer steps until the result is accurate."""

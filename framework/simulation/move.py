@@ -21,7 +21,7 @@ class Status(StrEnum):
     INPUT_OUTSIDE = "input_outside"
     """An input is outside its limits, and is coming back at its move limit."""
     MODEL_RESTARTED = "model_restarted"
-    """The controller's own model left its physical range and was put back at rest."""
+    """The controller's own model strayed from the plant, and was put back at rest."""
     BAD_MEASUREMENT = "bad_measurement"
     """A measurement is missing, NaN or out of range; its prediction stands in."""
     OUTPUT_DROPPED = "output_dropped"
