@@ -43,7 +43,7 @@ def random_inputs():
 
 
 def our_simulator():
-    (plant, inputs), timing = random_inputs(), Timing("dmckit")
+    (_, inputs), timing = random_inputs(), Timing("dmckit")
     rows = [dict(zip(["S", "W1_sp", "W2_sp"], row, strict=True)) for row in inputs.tolist()]
 
     def build():

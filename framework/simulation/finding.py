@@ -25,7 +25,7 @@ def finding(runs: Sequence[Run]) -> list[str]:
     aimed = dict.fromkeys(name for change in runs[0].scenario.setpoints for name in change.values)
     if idle := [name for name in aimed if not runs[0].goals.weights[name]]:
         sentences.append(
-            f"No controller gives {_listed(idle)} a weight, so that setpoint is neither followed nor judged."
+            f"No controller gives {listed(idle)} a weight, so that setpoint is neither followed nor judged."
         )
     return sentences
 
@@ -51,10 +51,10 @@ def _ranking(runs: Sequence[Run]) -> list[str]:
     best = runs[0]
     level = [run.name for run in runs if _ties(run, best)]
     if len(level) == len(runs):
-        return [f"{_listed(level)} have the same total error (weighted IAE), to within {100 * TIE:.0f} %."]
+        return [f"{listed(level, 20)} have the same total error (weighted IAE), to within {100 * TIE:.0f} %."]
     rest = [f"{run.name} has {_against(_error(run), _error(best))} error" for run in runs if run.name not in level]
     verb = "has" if len(level) == 1 else "share"
-    return [f"{_listed(level)} {verb} the least total error (weighted IAE); {_listed(rest)}."]
+    return [f"{listed(level, 20)} {verb} the least total error (weighted IAE); {listed(rest, 20)}."]
 
 
 def _model_effect(runs: Sequence[Run]) -> list[str]:
@@ -107,6 +107,13 @@ def _troubles(run: Run) -> list[str]:
     for status, text in ((Status.FAILED, "failed to solve"), (Status.NOT_CONVERGED, "stopped short of the optimum")):
         if steps := run.metrics["statuses"].get(status):
             sentences.append(f"{run.name} {text} in {steps} of {len(run.moves)} steps.")
+    if broken := exceeded(run):
+        sentences.append(f"{run.name} exceeds the limits of {broken}.")
+    return sentences
+
+
+def exceeded(run: Run) -> str:
+    """The limits that a run passed by more than a trace, in words."""
     signals = {signal.name: signal for signal in run.plant.outputs + run.plant.inputs}
     spans = dict(zip(signals, np.ptp(np.hstack([run.outputs, run.inputs]), axis=0), strict=True))
     broken = [
@@ -114,11 +121,9 @@ def _troubles(run: Run) -> list[str]:
         for name, excess in run.metrics["violation"].items()
         if excess > 1e-3 * spans[name]
     ]
-    if broken:
-        more = [f"{len(broken) - 4} more"] * (len(broken) > 4)
-        sentences.append(f"{run.name} exceeds the limits of {_listed(broken[:4] + more)}.")
-    return sentences
+    return listed(broken) if broken else ""
 
 
-def _listed(items: Sequence[str]) -> str:
+def listed(items: Sequence[str], most: int = 4) -> str:
+    items = [*items[:most], *[f"{len(items) - most} more"] * (len(items) > most)]
     return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"

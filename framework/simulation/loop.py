@@ -68,7 +68,7 @@ def compare(
     ticks = {name: np.round(time / scenario.duration * 1e12) for name, time in times.items()}
     moments = np.unique(np.concatenate(list(ticks.values())))
     noise = draw_noise(scenario, plant.outputs, len(moments))
-    goals = _shared_goals(plant.outputs, list(controllers.values()), output_limits)
+    goals = shared_goals(plant.outputs, list(controllers.values()), output_limits)
     runs = {}
     for name, controller in controllers.items():
         own = None if noise is None else noise[moments.searchsorted(ticks[name])]
@@ -98,7 +98,7 @@ def check_run(plant: Plant | StepResponse, name: str, controller: Steppable, sce
     return np.arange(math.floor(samples) + 1) * controller.dt
 
 
-def _shared_goals(outputs: Signals, controllers: list[Steppable], output_limits: Any) -> Goals:
+def shared_goals(outputs: Signals, controllers: list[Steppable], output_limits: Any) -> Goals:
     """One yardstick for all: for each output, the weight and the limits of the first controller that has any."""
     weights: dict[str, float] = {}
     limits: dict[str, tuple[float, float]] = {}

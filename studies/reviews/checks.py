@@ -9,6 +9,7 @@ from ...controllers import LDMC, PID
 from ...controllers.rules import relative_gains
 from ...framework.models.step_response import StepResponse
 from ...framework.signals import Array, names, scales
+from ...framework.simulation.finding import listed
 from ...framework.simulation.move import Goals
 from ...framework.simulation.scenario import Scenario
 from .law import step_model
@@ -23,11 +24,6 @@ class Check(NamedTuple):
     level: str
     finding: str
     remedy: str = ""
-
-
-def listed(items: list[str], most: int = 4) -> str:
-    items = items[:most] + [f"{len(items) - most} more"] * (len(items) > most)
-    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
 
 
 def truncation(controller: Any, whole: StepResponse) -> Check:

@@ -60,7 +60,7 @@ def visited(plant: Any, scenario: Scenario, goals: Goals) -> dict[str, Plant]:
 
 def out_of_reach(plant: Any, dt: float, values: Mapping[str, float], goals: Goals) -> tuple[list[str], list[str]]:
     """What misses its aim in the nearest steady state, and the signals whose limits are in the way."""
-    from scipy.optimize import least_squares
+    from scipy.optimize import least_squares, minimize
 
     if is_nonlinear(plant):
         local = at_rest(plant, values, goals)
@@ -87,6 +87,18 @@ def out_of_reach(plant: Any, dt: float, values: Mapping[str, float], goals: Goal
 
     start = np.clip(0, low, high)
     scale = np.abs(misses(start)).max() or 1.0
+    if is_nonlinear(plant) and np.isfinite(limits).any():
+        # Least squares creeps along a curved limit, so it starts from where a constrained search ends.
+        def room(scaled: Array) -> Array:
+            y = steady(nominals(inputs) + scaled * sizes(inputs))
+            return np.asarray(((limits - y) * [[-1], [1]] / sizes(outputs))[np.isfinite(limits)])
+
+        found = minimize(
+            lambda x: np.sum((misses(x)[: len(outputs)] / scale) ** 2), start, method="SLSQP",
+            bounds=list(zip(low, high, strict=True)), constraints={"type": "ineq", "fun": room},
+            options={"ftol": 1e-10, "maxiter": 40},
+        )  # fmt: skip
+        start = min(start, np.clip(found.x, low, high), key=lambda x: float(np.sum(misses(x) ** 2)))
     fit = least_squares(
         lambda x: misses(x - 1) / scale, start + 1, bounds=(low + 1, high + 1 + 1e-9), x_scale="jac", gtol=1e-12,
         max_nfev=40 if is_nonlinear(plant) else 500,

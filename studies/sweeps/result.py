@@ -33,6 +33,7 @@ class Sweep(Result):
 
     @cached_property
     def summary(self) -> "pd.DataFrame":
+        """A row for each point of the grid and controller."""
         groups = self.table.groupby([*self._cases.grid, "controller"], sort=False)
         errors = groups["total_iae"]
         summary = (groups.size() - errors.count()).to_frame("failures")
@@ -47,9 +48,15 @@ class Sweep(Result):
         """A few sentences on what the numbers show."""
         sentences = []
         for name, own in self.summary.dropna().groupby("controller", sort=False):
+            felt = [key for key in self._cases.grid if own.groupby(key)["total_iae"].sum().nunique() > 1]
+            chosen = [key for key in felt if key.startswith(("tuning.", "controllers.", "model.", "dt"))]
+            if given := [key for key in felt if key not in chosen]:  # nobody chooses these, so the worst counts
+                own = own.sort_values(["failures", "total_iae"])
+                own = own.groupby(chosen).tail(1) if chosen else own.tail(1)
             best = own.sort_values(["failures", "total_iae"]).iloc[0]
-            where = ", ".join(f"{key} = {cell_text(best[key])}" for key in self._cases.grid)
+            where, worst = (", ".join(f"{key} = {cell_text(best[key])}" for key in keys) for keys in (chosen, given))
             text = f"{name} does best at {where}, with" if where else f"{name} has"
+            text += f", in its worst case ({worst})," * bool(worst)
             text += f" a {'median ' * bool(self._cases.runs)}total error (weighted IAE) of {best['total_iae']:.4g}"
             if self._cases.runs:
                 text += f"; 90 % of its runs lie between {best['total_iae 5 %']:.4g} and {best['total_iae 95 %']:.4g}"

@@ -151,6 +151,7 @@ def _rows(contest: Contest, matches: dict[str, Match | None], trio: Trio | None)
         row: dict[str, Any] = {"controller": name, "total_iae": math.nan, "movement": math.nan}
         if match is not None:
             row |= {"total_iae": match.trial.error, "movement": match.trial.movement}
+        row["exceeds"] = "" if match is None else match.trial.exceeds
         row |= against(contest.linear, match) | ({"verdict": ""} if match and match is contest.linear else {})
         if trio and name == trio.nmpc:
             apart = against(matches[trio.udmc], match)

@@ -10,7 +10,8 @@ import numpy as np
 from ...controllers import LDMC, PID
 from ...framework.checks import InputError
 from ...framework.signals import Array
-from ...framework.simulation.loop import _shared_goals, compare
+from ...framework.simulation.finding import exceeded
+from ...framework.simulation.loop import compare, shared_goals
 from ...framework.simulation.scenario import Scenario
 from ..files.study import Study
 
@@ -24,6 +25,7 @@ class Trial:
     total_ise: float = math.nan
     step_seconds: float = math.nan
     failure: str = ""
+    exceeds: str = ""  # the limits that it passes, in words
 
     @classmethod
     def failed(cls, reason: str) -> "Trial":
@@ -42,12 +44,14 @@ class Rig:
     scenario: Scenario
     weights: dict[str, float]
     draws: int = 1
+    output_limits: Any = None
 
     @classmethod
     def of(cls, study: Study, draws: int = 1) -> "Rig":
         """With noise, each trial is repeated for this many `draws`."""
-        goals = _shared_goals(study.plant.outputs, list(study.controllers.values()), None)
-        return cls(study.plant, study.scenario, goals.weights, draws)
+        given = study.data.get("tuning", {}).get("output_limits")
+        goals = shared_goals(study.plant.outputs, list(study.controllers.values()), given)
+        return cls(study.plant, study.scenario, goals.weights, draws, goals.limits)
 
     @property
     def noisy(self) -> bool:
@@ -66,7 +70,8 @@ class Rig:
             scenario = replace(self.scenario, updates=updates, seed=self.scenario.seed + draw)
             try:
                 with np.errstate(all="ignore"):  # a loop that runs away becomes a failure
-                    metrics = compare(self.plant, {name: controller}, scenario)[name].metrics
+                    run = compare(self.plant, {name: controller}, scenario, output_limits=self.output_limits)[name]
+                    metrics = run.metrics
             except InputError as error:
                 return Trial.failed(str(error))
             if metrics["stopped"] or metrics["failed_steps"]:
@@ -77,7 +82,8 @@ class Rig:
         table = np.array(figures)
         if not np.isfinite(table).all():
             return Trial.failed("The loop is unstable: its error has overflowed.")
-        return Trial(table[:, 0], *table[:, 1:].mean(axis=0).tolist())
+        movement, ise, seconds = table[:, 1:].mean(axis=0).tolist()
+        return Trial(table[:, 0], movement, ise, seconds, exceeds=exceeded(run))
 
 
 def is_tunable(controller: Any) -> bool:

@@ -73,6 +73,7 @@ class TunedStudy(Result):
                 text += f"; as given, it has {given.error:.4g} and {given.movement:.4g}"
                 text += ", and is not well damped" * (not own["given"].robust)
             sentences.append(text + ".")
+            sentences += [f"{name} exceeds the limits of {found.trial.exceeds}."] * bool(found.trial.exceeds)
             missed = [f"is not well damped under {errors} ({_damping(found)})"] * (not found.robust)
             missed += [f"moves more than max_movement ({budget:g})"] * (found.trial.movement > budget)
             if missed:

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 from ...framework.files import FilePath, write_csv
 from ...framework.signals import Signal
+from ...framework.simulation.finding import listed
 from ..files.study import Study
 from ..given import Result
 from ..output import output_folder
-from ..reviews.checks import listed
 from .contest import FAILS, NOISE, PAYS, SMALL, WORSE, WORTHWHILE, Trio
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 LOCAL = "QDMC (local model)"
 COLUMNS = [
     "controller", "total_iae", "movement", "gain", "noise", "verdict", "estimator_gain", "estimator_noise", "cost",
-    "step_seconds", "prediction_horizon", "control_horizon", "factor", "note",
+    "step_seconds", "prediction_horizon", "control_horizon", "factor", "exceeds", "note",
 ]  # fmt: skip
 
 
@@ -30,6 +30,7 @@ class Verdict(Result):
         Each controller on the study's scenario, at equal `movement`: its `total_iae`, its `gain` (per cent less error
         than the best-tuned QDMC), the `noise` that a gain must exceed (per cent), the `verdict`, and its `cost`
         (computing time over QDMC's). `estimator_gain` is NMPC's gain over UDMC. `factor` is on the move weights.
+        `exceeds` names the limits that it passes.
     map : DataFrame
         The same for each operating `point` and `step`.
     curves : DataFrame
@@ -54,10 +55,14 @@ class Verdict(Result):
     def finding(self) -> list[str]:
         """Where linear control is enough and where it isn't. The first sentence is the headline."""
         table, trio = self.table.set_index("controller"), self._trio
+        broken = [
+            f"On the scenario, {name} exceeds the limits of {text}." for name, text in table["exceeds"].items() if text
+        ]
         if trio is None:
             first, *others = table.index
             ranking = [f"{name} {_compared(table.loc[name])}" for name in others]
-            return [self._obstacle] + ([f"Against {first} at equal movement, {listed(ranking, 8)}."] if others else [])
+            compared = [f"Against {first} at equal movement, {listed(ranking, 8)}."] if others else []
+            return [self._obstacle, *compared, *broken]
         cells, own = self._cells(trio.udmc), table.loc[trio.udmc]
         sentences = self._on_map(cells, own, trio)
         sentences.append(f"On the study's scenario, at equal movement, {trio.udmc} {_compared(own)}.")
@@ -73,7 +78,7 @@ class Verdict(Result):
         if costs:
             base = f"{trio.linear} takes {1e3 * table.loc[trio.linear, 'step_seconds']:.3g} ms"
             sentences.append(f"In computing time, a step of {base}; {listed(costs)} times that.")
-        return sentences
+        return sentences + broken
 
     def _cells(self, name: str) -> "pd.DataFrame":
         return self.map[(self.map["controller"] == name) & (self.map["verdict"] != "out of reach")]

@@ -123,3 +123,10 @@ def test_the_command(own_study, tmp_path):
     assert "does best at" in (tmp_path / "report.html").read_text(encoding="utf-8")
     for wrong in (["--grid", "dt"], ["--grid", "dt=[1"], ["--lag-error", "much"], ["--seed", 1]):
         assert dmckit("sweep", own_study.name, *grids, *options, *wrong).status == 2
+
+
+def test_only_settings_that_a_controller_feels_can_be_its_best():
+    grid = {"tuning.move_weights": [1, 10], "scenario.setpoints.1.y": [1, 3]}
+    *predictive, pi = sweep(load_study("inverse-response"), grid, workers=1).finding
+    assert "best at tuning.move_weights = 1, with, in its worst case (scenario.setpoints.1.y = 3)" in predictive[0]
+    assert pi.startswith("PI has, in its worst case (scenario.setpoints.1.y = 3), a total error")

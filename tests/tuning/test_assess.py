@@ -37,9 +37,8 @@ def test_the_tank_gains_where_it_is_narrow_and_not_where_the_model_was_taken(tan
     assert "It pays at level = 0.05 m" in repr(result) and "enough at level = 0.25 m" in repr(result)
     # For a small step the plant is linear, so a linear model from that point does all that the equations do.
     assert cells.loc[("QDMC (local model)", 0.05), "gain"] == pytest.approx(cells.loc[("UDMC", 0.05), "gain"], abs=2)
-    assert (cells.loc["UDMC", "movement"] <= 1.00001 * cells.loc["linear", "movement"].reindex([0.05, 0.25, 0.9]))[
-        :2
-    ].all()
+    for point in (0.05, 0.25):
+        assert cells.loc[("UDMC", point), "movement"] <= 1.00001 * cells.loc[("linear", point), "movement"]
     assert any("0.9 has no steady state" in note for note in result.notes)
     assert "pays" in result._repr_html_() and len(result.plot().axes) == 2
 

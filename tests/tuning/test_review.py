@@ -89,6 +89,33 @@ def test_reach_uses_the_equations_of_a_nonlinear_plant():
     assert peaks["level = 0.05"] > peaks["model"]  # where the tank is narrow
 
 
+def test_a_setpoint_along_a_curved_limit_is_within_reach(tmp_path):
+    """T = 336 needs steam / flow = 43, and the limit on P needs a flow of 0.8 at most."""
+    (tmp_path / "heater.py").write_text(
+        """
+import casadi as ca
+from dmckit.framework import Plant, Signal
+
+def build():
+    def rates(v):
+        return {"T": v.steam - v.flow * (v.T - 293), "P": 1e5 * ca.exp((v.steam - 43 * 0.8) / 9) - v.P}
+
+    states = [Signal("T", nominal=330), Signal("P", nominal=1e5, watched=True)]
+    return Plant(rates, states=states, inputs=[Signal("steam", nominal=30), Signal("flow", nominal=1)])
+""",
+        "utf-8",
+    )
+
+    def findings(least_flow):
+        limits = {"input_limits": {"flow": [least_flow, 2]}, "output_limits": {"P": [0, 1e5]}}
+        data = {"dt": 0.2, "duration": 9, "plant": {"python": "heater.py:build"}}
+        data |= {"scenario": {"setpoints": [{"time": 0, "T": 336}]}, "controllers": {"C": {"type": "qdmc", **limits}}}
+        return doubts(review(Study(data, tmp_path)), "reach")["finding"].tolist()
+
+    assert findings(0.79) == []
+    assert f"T gets to {293 + 43 * 0.8 / 0.9:.4g}" in findings(0.9)[0]
+
+
 def test_against_another_plant():
     own = study([{"delay": 2}])
     margins = review(own, against=own.plant.adjusted(gain=1.5)).margins.set_index("against")["gain_margin"]

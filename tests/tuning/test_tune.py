@@ -138,3 +138,9 @@ def test_the_command_writes_a_study_that_runs_and_a_failure_leaves_it(tmp_path):
         failed = dmckit("tune", source, "--out", out)
         assert failed.status == 2 and message in failed.err
     assert before == {file.name: file.read_bytes() for file in out.iterdir()}
+
+
+def test_a_controller_that_gains_by_passing_a_limit_is_named():
+    limited = load_study("inverse-response").changed({"tuning.output_limits": [-1, 0.8], "scenario.setpoints.2": None})
+    sentences = [sentence for sentence in tune(limited).finding if "exceeds the limits of y" in sentence]
+    assert [sentence.split()[0] for sentence in sentences] == ["PI"]
