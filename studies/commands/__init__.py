@@ -44,6 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            warnings.simplefilter("ignore", DeprecationWarning)  # between libraries: nothing that a user can mend
             app(arguments, prog_name="dmckit")
     except (ValueError, OSError) as error:
         from ...framework.checks import InputError
