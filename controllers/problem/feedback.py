@@ -60,12 +60,9 @@ class Feedback(Stateful):
         errors -= model
         errors -= level
         if not readings.regular:  # after a gap, the surprise has built up over all of it
-            errors = np.nan_to_num(errors)
-            level_gain = 1 - np.abs(1 - level_gain) ** readings.gaps
-            slope_gain = np.where(
-                np.array(readings.gaps) > 1, np.minimum(slope_gain, 1 / np.array(readings.gaps)), slope_gain
-            )
-            slope_gain = slope_gain * (np.array(readings.gaps) <= readings.samples)
+            errors, gaps = np.nan_to_num(errors), np.array(readings.gaps)
+            level_gain = 1 - np.abs(1 - level_gain) ** gaps
+            slope_gain = np.where(gaps > 1, np.minimum(slope_gain, 1 / gaps), slope_gain) * (gaps <= readings.samples)
         level += errors if self._whole and readings.regular else level_gain * errors
         if not self._sloped:
             return level.take(self._each_sample)  # quicker to add than a row that must be broadcast

@@ -125,11 +125,7 @@ class Planner(Stateful):
         problem = self.problem
         found: dict[str, float] = {}
         excess = np.array([problem.lower - self._values, self._values - problem.upper])
-        worst = (
-            np.maximum.reduceat(excess, [span.start for span in problem.spans], axis=1)
-            if problem.spans
-            else excess[:, :0]
-        )
+        worst = np.maximum.reduceat(excess, [span.start for span in problem.spans], axis=1)
         for side, i in zip(*np.nonzero(worst > TOLERANCE + 1e-4 * worst.max(initial=0)), strict=True):
             limit = problem.limits[i]
             if limit.kind == "constraint" or (limit.kind != "zone" and limit.index not in self.dropped):

@@ -3,39 +3,44 @@
 import re
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from .terminal import OutOption, print_table
+from .terminal import (
+    BeforeOption,
+    DecimalOption,
+    EncodingOption,
+    OutOption,
+    SheetOption,
+    TimeOption,
+    option,
+    print_table,
+)
 
 if TYPE_CHECKING:
     from ...framework import Plant, StepResponse
 
 
-def _option(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, show_default=False)
-
-
 def identify(
     data: Annotated[list[Path], typer.Argument(help="A plant test as CSV, text or xlsx. Several tests may be given.")],
-    inputs: Annotated[list[str], _option("A,B", "The manipulated inputs, by column name or number.")],
-    outputs: Annotated[list[str], _option("C,D", "The outputs.")],
+    inputs: Annotated[list[str], option("A,B", "The manipulated inputs, by column name or number.")],
+    outputs: Annotated[list[str], option("C,D", "The outputs.")],
     out: OutOption = Path("results"),
-    disturbances: Annotated[list[str] | None, _option("E,F", "Inputs that are measured but not manipulated.")] = None,
-    validate: Annotated[list[Path] | None, _option("FILE", "Another test, which is only simulated.")] = None,
-    time_unit: Annotated[str | None, _option("UNIT", "s, min, h or d: for the model and all times here.")] = None,
-    dt: Annotated[float | None, _option("TIME", "The model's sample time. By default, the data's.")] = None,
-    method: Annotated[str, _option("NAME", "auto (the default), low-order or fir.")] = "auto",
-    integrating: Annotated[list[str] | None, _option("C,D", "Outputs that integrate, or none. Else detected.")] = None,
-    zero: Annotated[list[str] | None, _option("'A->D,…'", "Pairs that are known to have no effect.")] = None,
-    before: Annotated[list[str] | None, _option("A=0,…", "An input's value before the record began.")] = None,
-    exclude: Annotated[list[str] | None, _option("FROM:TO,…", "Times at which the outputs are bad.")] = None,
-    settling_time: Annotated[float | None, _option("TIME", "An upper limit on the settling time.")] = None,
-    time: Annotated[str | None, _option("COLUMN", "The time column, or none to count the rows.")] = None,
-    sheet: Annotated[str | None, _option("NAME", "The sheet of a workbook.")] = None,
-    decimal: Annotated[str | None, _option("MARK", "'.' or ',', where numbers read both ways.")] = None,
-    encoding: Annotated[str | None, _option("NAME", "The code page of a file that isn't Unicode.")] = None,
+    disturbances: Annotated[list[str] | None, option("E,F", "Inputs that are measured but not manipulated.")] = None,
+    validate: Annotated[list[Path] | None, option("FILE", "Another test, which is only simulated.")] = None,
+    time_unit: Annotated[str | None, option("UNIT", "s, min, h or d: for the model and all times here.")] = None,
+    dt: Annotated[float | None, option("TIME", "The model's sample time. By default, the data's.")] = None,
+    method: Annotated[str, option("NAME", "auto (the default), low-order or fir.")] = "auto",
+    integrating: Annotated[list[str] | None, option("C,D", "Outputs that integrate, or none. Else detected.")] = None,
+    zero: Annotated[list[str] | None, option("'A->D,…'", "Pairs that are known to have no effect.")] = None,
+    before: BeforeOption = None,
+    exclude: Annotated[list[str] | None, option("FROM:TO,…", "Times at which the outputs are bad.")] = None,
+    settling_time: Annotated[float | None, option("TIME", "An upper limit on the settling time.")] = None,
+    time: TimeOption = None,
+    sheet: SheetOption = None,
+    decimal: DecimalOption = None,
+    encoding: EncodingOption = None,
 ) -> None:
     """Identify a step-response model from a plant test."""
     from ... import framework
@@ -75,16 +80,16 @@ def identify(
 
 
 def design_test(
-    amplitudes: Annotated[list[str], _option("A=1,B=5", "How far each input moves to either side.")],
-    settling_time: Annotated[float, _option("TIME", "Of the slowest response.")],
+    amplitudes: Annotated[list[str], option("A=1,B=5", "How far each input moves to either side.")],
+    settling_time: Annotated[float, option("TIME", "Of the slowest response.")],
     out: Annotated[Path, typer.Option("--out", metavar="FILE", help="The CSV file to write.")] = Path("test.csv"),
-    kind: Annotated[str, _option("NAME", "prbs (the default) or steps.")] = "prbs",
-    dt: Annotated[float | None, _option("TIME", "The sample time. By default, near a 40th of settling.")] = None,
-    duration: Annotated[float | None, _option("TIME", "The length of the test.")] = None,
-    nominal: Annotated[list[str] | None, _option("A=20,…", "The values that the inputs move about.")] = None,
-    plant: Annotated[str | None, _option("STUDY", "Run the test on a study's plant, or on a model file.")] = None,
-    noise: Annotated[list[str] | None, _option("C=0.1,…", "Standard deviations of measurement noise.")] = None,
-    seed: Annotated[int, _option("N", "For the sequence and the noise. By default, 0.")] = 0,
+    kind: Annotated[str, option("NAME", "prbs (the default) or steps.")] = "prbs",
+    dt: Annotated[float | None, option("TIME", "The sample time. By default, near a 40th of settling.")] = None,
+    duration: Annotated[float | None, option("TIME", "The length of the test.")] = None,
+    nominal: Annotated[list[str] | None, option("A=20,…", "The values that the inputs move about.")] = None,
+    plant: Annotated[str | None, option("STUDY", "Run the test on a study's plant, or on a model file.")] = None,
+    noise: Annotated[list[str] | None, option("C=0.1,…", "Standard deviations of measurement noise.")] = None,
+    seed: Annotated[int, option("N", "For the sequence and the noise. By default, 0.")] = 0,
 ) -> None:
     """Plan a step or PRBS test, and perhaps simulate it."""
     from ... import framework

@@ -6,8 +6,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .identify import _items, _option, _values
-from .terminal import OutOption, StudyArgument, print_table
+from .identify import _items, _values
+from .terminal import (
+    BeforeOption,
+    DecimalOption,
+    EncodingOption,
+    OutOption,
+    SheetOption,
+    StudyArgument,
+    TimeOption,
+    option,
+    print_table,
+)
 
 if TYPE_CHECKING:
     from ...controllers.controller import Controller
@@ -32,8 +42,8 @@ def _flag(name: str, text: str) -> Any:
 def export(
     study: StudyArgument,
     controller: Annotated[str, typer.Argument(metavar="CONTROLLER", help="Its name in the study.")],
-    out: Annotated[Path | None, _option("FILE", "The controller file. By default, CONTROLLER.json.")] = None,
-    tags: Annotated[Path | None, _option("FILE", "Also write a tag map, to fill in.")] = None,
+    out: Annotated[Path | None, option("FILE", "The controller file. By default, CONTROLLER.json.")] = None,
+    tags: Annotated[Path | None, option("FILE", "Also write a tag map, to fill in.")] = None,
 ) -> None:
     """Write one of a study's controllers to a controller file."""
     from ...framework.checks import InputError, check_names
@@ -59,13 +69,13 @@ def replay(
     data: Annotated[Path, typer.Argument(metavar="DATA", help="A record as CSV, text or xlsx.")],
     out: OutOption = Path("results"),
     study: StudyOption = None,
-    columns: Annotated[list[str] | None, _option("A=TAG,…", "The column of a signal, if not its name.")] = None,
-    setpoints: Annotated[list[str] | None, _option("C=1.5,…", "In place of a column C.setpoint.")] = None,
-    before: Annotated[list[str] | None, _option("A=0,…", "An input's value before the record began.")] = None,
-    time: Annotated[str | None, _option("COLUMN", "The time column, or none to count the rows.")] = None,
-    sheet: Annotated[str | None, _option("NAME", "The sheet of a workbook.")] = None,
-    decimal: Annotated[str | None, _option("MARK", "'.' or ',', where numbers read both ways.")] = None,
-    encoding: Annotated[str | None, _option("NAME", "The code page of a file that isn't Unicode.")] = None,
+    columns: Annotated[list[str] | None, option("A=TAG,…", "The column of a signal, if not its name.")] = None,
+    setpoints: Annotated[list[str] | None, option("C=1.5,…", "In place of a column C.setpoint.")] = None,
+    before: BeforeOption = None,
+    time: TimeOption = None,
+    sheet: SheetOption = None,
+    decimal: DecimalOption = None,
+    encoding: EncodingOption = None,
 ) -> None:
     """Run a controller over a record: its advice, and how well it predicts."""
     from ...framework.checks import InputError
@@ -100,11 +110,11 @@ def replay(
 def online(
     controller: ControllerArgument,
     tags: Annotated[Path, typer.Argument(metavar="TAGS", help="The tag map.")],
-    out: Annotated[Path, _option("DIR", "The folder for the log and the state. By default, online.")] = Path("online"),
+    out: Annotated[Path, option("DIR", "The folder for the log and the state. By default, online.")] = Path("online"),
     study: StudyOption = None,
     write: Annotated[bool, _flag("--write", "Write commands and heartbeat. Without it, only advise.")] = False,
     insecure: Annotated[bool, _flag("--insecure", "Allow writing, or a password, over an unsecured link.")] = False,
-    steps: Annotated[int | None, _option("N", "Stop after reading N samples. By default, at Ctrl+C.")] = None,
+    steps: Annotated[int | None, option("N", "Stop after reading N samples. By default, at Ctrl+C.")] = None,
 ) -> None:
     """Run a controller against an OPC UA server. This is no safety system."""
     _need_asyncua()
@@ -120,14 +130,14 @@ def online(
 
 def serve(
     study: StudyArgument,
-    out: Annotated[Path, _option("DIR", "For the tag map and controllers. By default, rehearsal.")] = Path("rehearsal"),
-    speed: Annotated[float, _option("FACTOR", "Times real time. By default, 1. inf needs --wait.")] = 1.0,
-    wait: Annotated[float, _option("SECONDS", "How long each sample may wait for a heartbeat. By default, 0.")] = 0.0,
-    dt: Annotated[float | None, _option("TIME", "The plant's sample time. By default, the study's.")] = None,
-    host: Annotated[str, _option("ADDRESS", "By default, 127.0.0.1. Beyond loopback it needs --secure.")] = "127.0.0.1",
-    port: Annotated[int, _option("N", "By default, 4840. 0 picks a free one.")] = 4840,
+    out: Annotated[Path, option("DIR", "For the tag map and controllers. By default, rehearsal.")] = Path("rehearsal"),
+    speed: Annotated[float, option("FACTOR", "Times real time. By default, 1. inf needs --wait.")] = 1.0,
+    wait: Annotated[float, option("SECONDS", "How long each sample may wait for a heartbeat. By default, 0.")] = 0.0,
+    dt: Annotated[float | None, option("TIME", "The plant's sample time. By default, the study's.")] = None,
+    host: Annotated[str, option("ADDRESS", "By default, 127.0.0.1. Beyond loopback it needs --secure.")] = "127.0.0.1",
+    port: Annotated[int, option("N", "By default, 4840. 0 picks a free one.")] = 4840,
     secure: Annotated[bool, _flag("--secure", "Sign and encrypt, with certificates that are made in DIR.")] = False,
-    user: Annotated[str | None, _option("NAME", "Ask for this user, with the password in DMCKIT_PASSWORD.")] = None,
+    user: Annotated[str | None, option("NAME", "Ask for this user, with the password in DMCKIT_PASSWORD.")] = None,
 ) -> None:
     """Serve a study's plant over OPC UA, to rehearse dmckit online."""
     _need_asyncua()

@@ -11,6 +11,18 @@ StudyArgument = Annotated[str, typer.Argument(metavar="STUDY", help="A study fil
 OutOption = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
 
 
+def option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, show_default=False)
+
+
+# How a data file is read.
+BeforeOption = Annotated[list[str] | None, option("A=0,…", "An input's value before the record began.")]
+TimeOption = Annotated[str | None, option("COLUMN", "The time column, or none to count the rows.")]
+SheetOption = Annotated[str | None, option("NAME", "The sheet of a workbook.")]
+DecimalOption = Annotated[str | None, option("MARK", "'.' or ',', where numbers read both ways.")]
+EncodingOption = Annotated[str | None, option("NAME", "The code page of a file that isn't Unicode.")]
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     from rich import box
     from rich.console import Console
