@@ -71,8 +71,10 @@ class Following:
 
     def _note_step(self, i: int, step: float) -> None:
         """The first says nothing, since the input may have started between two steps."""
+        if step >= self._finest[i]:
+            return
         is_first = math.isinf(self._finest[i])
-        self._finest[i] = WIDEST_BAND * self._sizes[i] if is_first else min(self._finest[i], step)
+        self._finest[i] = WIDEST_BAND * self._sizes[i] if is_first else step
         self._list_unproven()
 
     def _list_unproven(self) -> None:

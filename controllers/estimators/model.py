@@ -11,7 +11,7 @@ from ...framework.models.balance import solve_balance
 from ...framework.models.plant_sizes import state_changes
 from ...framework.models.slopes import Slopes
 from ...framework.signals import Array, Expr, have_sensors, sizes
-from ...framework.symbolic import Bound, function
+from ...framework.symbolic import Bound, Function, function
 from ..base.along import open_limits
 from ..prediction.history import InputHistory
 from ..prediction.integration import GROSS, Refinement, integration_error
@@ -202,20 +202,8 @@ class EstimationModel:
     def _step(self, level: int) -> Bound:
         """The next states, the Jacobian A, and the error of the integration."""
         if level not in self._steps:
-            model = self.sampled
-            advance = model.linearised_advance(level)
-            x, delayed, b = model.symbols(ca.SX if advance.is_a("SXFunction") else ca.MX)
-            after, jacobian = advance(x, delayed, b)
-            error = type(x)(0)
-            if not model.is_exact:
-                fine = model.advance(level, finer=2)(x, delayed, b)
-                if model.schemes[level].method == "implicit":
-                    error = ca.norm_inf((after - fine) / (GROSS * model.state_sizes))
-                    after = fine
-                else:
-                    error = integration_error(model, x, after, fine)
-            results = [after, jacobian, error]
-            self._steps[level] = model.compiler.bound(function("step", [x, delayed, b], results), self._x_and_b)
+            step = self.sampled.shared(("estimator", level), lambda: _step_function(self.sampled, level))
+            self._steps[level] = self.sampled.compiler.bound(step, self._x_and_b)
         return self._steps[level]
 
     @cached_property
@@ -296,6 +284,21 @@ class EstimationModel:
         low, high = (bounds - guess[free]) / size
         balanced = is_balanced(solve_balance(evaluate, start, low, high))  # which leaves z at that solution
         return self._with_steady_past(z), balanced
+
+
+def _step_function(model: SampledModel, level: int) -> Function:
+    advance = model.linearised_advance(level)
+    x, delayed, b = model.symbols(ca.SX if advance.is_a("SXFunction") else ca.MX)
+    after, jacobian = advance(x, delayed, b)
+    error = type(x)(0)
+    if not model.is_exact:
+        fine = model.advance(level, finer=2)(x, delayed, b)
+        if model.schemes[level].method == "implicit":
+            error = ca.norm_inf((after - fine) / (GROSS * model.state_sizes))
+            after = fine
+        else:
+            error = integration_error(model, x, after, fine)
+    return function("step", [x, delayed, b], [after, jacobian, error])
 
 
 def jacobian_by_rows(values: Expr, x: Expr, b: Expr) -> Expr:

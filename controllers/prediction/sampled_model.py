@@ -1,9 +1,10 @@
 """One sample of a controller's own model: the plant's equations with dead times and biases."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cache
 from typing import Literal, NamedTuple
+from weakref import WeakKeyDictionary
 
 import casadi as ca
 import numpy as np
@@ -28,6 +29,10 @@ LARGE = 40  # and so they are with more steps times states, since the Jacobian o
 MOST_EXPLICIT_STEPS = 64  # the expressions of more would take too long to build
 MOST_IMPLICIT_STEPS = 8
 MOST_ENTRIES = 900  # of a matrix that is written out; its Jacobian is then built in a time that grows with the cube
+MOST_SHARED = 24  # functions for one plant: those of a few designs; a sweep over dt would otherwise fill the memory
+
+# A search builds hundreds of controllers that differ in their tuning alone.
+_shared_functions: WeakKeyDictionary[Plant, dict[Hashable, Function]] = WeakKeyDictionary()
 
 # Around a sample: at the end of the one before; when its outputs are read, with new disturbances but before its move;
 # just after that move; and at its end.
@@ -165,8 +170,22 @@ class SampledModel:
         """What drives the equations then."""
         return ca.vertcat(pick(delayed, self._places[moment]), b)
 
+    def shared(self, name: Hashable, build: Callable[[], Function]) -> Function:
+        """A function that depends on this model alone. It is built once for all models that are the same."""
+        built = _shared_functions.setdefault(self.plant, {})
+        key = (name, self.dt, tuple(names(self.known)), tuple(self.biases))
+        found = built.get(key)
+        if found is None:
+            if len(built) >= MOST_SHARED:
+                built.clear()
+            found = built[key] = build()
+        return found
+
     def advance(self, level: int, finer: int = 1) -> Function:
         """The function (x, delayed, b) → the next states, by the scheme of this `level`."""
+        return self.shared(("advance", level, finer), lambda: self._build_advance(level, finer))
+
+    def _build_advance(self, level: int, finer: int) -> Function:
         method, steps = self.schemes[level]
         if method == "implicit":
             arguments = self.symbols(ca.MX)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ...framework.signals import Array
+from ..base.state import State
 from ..prediction.shooting import Shooting
 from .method import Budget, Method, Outcome, is_fine_enough
 from .planner import Planner, Result
@@ -43,6 +44,13 @@ class LocalSearch:
     def reset(self) -> None:
         for method, _ in self._tries:
             method.reset()
+
+    def state(self) -> State:
+        return {key: value for method, _ in self._tries for key, value in method.state().items()}
+
+    def restore(self, state: State) -> None:
+        for method, _ in self._tries:
+            method.restore(state)
 
     def keep(self) -> Kept:
         """The plan of the last solve."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ...framework.checks import count, number
 from ...framework.signals import Array
+from ..base.state import State
 from ..prediction.shooting import Shooting
 
 MOST_ITERATIONS = 100_000  # that a user may ask for
@@ -76,6 +77,13 @@ class Method(ABC):
 
     def reset(self) -> None:  # noqa: B027 - not every method has a warm start
         """Drop any warm start."""
+
+    def state(self) -> State:
+        """What it has learnt in earlier steps, if that can change a move."""
+        return {}
+
+    def restore(self, state: State) -> None:  # noqa: B027 - most methods have no state
+        """The state may be that of another method, and is then ignored."""
 
 
 def is_fine_enough(prediction: Shooting, moves: Array) -> bool:

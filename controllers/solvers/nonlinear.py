@@ -1,6 +1,7 @@
 """The solver of UDMC and NMPC."""
 
 from ...framework.simulation.move import Move, Status
+from ..base.state import State
 from ..prediction.shooting import Shooting
 from .flats import Flats
 from .local import LocalSearch
@@ -52,6 +53,13 @@ class NonlinearSolver(Solver):
         self._search.reset()
         if self._nudges:
             self._nudges.reset()
+
+    def state(self) -> State:
+        return super().state() | self._search.state()
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self._search.restore(state)
 
     def solve(self, move: Move, started: float) -> bool:
         self._budget.start(started)

@@ -5,14 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...framework.signals import Array
+from ..base.state import State
 from ..prediction.shooting import Shooting
+from .contraction import FirstContraction
 from .method import Attempt, Budget, Method, Outcome, simulate_finely
 from .planner import Planner
 
 TOLERANCE = 1e-5  # on what is thought to be left of the error, as a share of the signals' sizes
 ITERATIONS = 30  # it needs a handful where it works at all, so after these another method takes over
 ITERATIONS_AT_CORNERS = 10  # past these it is most likely hopping across a corner
-FIRST_CONTRACTION = 0.1  # assumed until two steps show by how much an iteration shrinks the error
 SMALLEST_RETREAT = 0.02  # a step that fails even at this share of its length leads nowhere
 SMALLEST_SHARE = 0.1  # of a step that swings, so that the iteration still gets on
 
@@ -33,6 +34,16 @@ class GaussNewton(Method):
         self._budget = budget
         self._later_states = prediction.guess[1:].reshape(-1)  # a view: a step doesn't change the present state
         self._per_state_size = np.tile(1 / prediction.model.state_sizes, len(prediction.guess) - 1)
+        self._first = FirstContraction()
+
+    def reset(self) -> None:
+        self._first.reset()
+
+    def state(self) -> State:
+        return self._first.state()
+
+    def restore(self, state: State) -> None:
+        self._first.restore(state)
 
     def run(self, from_simulation: bool) -> Attempt:
         budget = self._budget
@@ -50,8 +61,9 @@ class GaussNewton(Method):
                 break
 
             size = 0.0 if self._prediction.is_linear else self._size(step)  # a linear problem is solved by one step
-            contraction = min(size / last_size, 1) if last else FIRST_CONTRACTION
-            if size * contraction < TOLERANCE:
+            if size * self._contraction(iteration, size, last_size) < TOLERANCE:
+                if iteration == 1:
+                    self._first.note_used()
                 self._take(step, 1.0)
                 return Attempt(Outcome.CONVERGED, iteration)
             share = _relaxed(share, last.moves, step.moves) if last else 1.0
@@ -63,6 +75,14 @@ class GaussNewton(Method):
             last = step
             last_size = size
         return Attempt(Outcome.FAILED)
+
+    def _contraction(self, iteration: int, size: float, last_size: float) -> float:
+        """The share of a step's size that is thought to be left as error."""
+        if iteration == 1:
+            return self._first.expected(size)
+        if iteration == 2 and not self._prediction.has_corners:  # the next sample may be across a corner
+            self._first.note_measured(last_size, size)
+        return min(size / last_size, 1)
 
     def _linearise(self, from_simulation: bool) -> Array | None:
         if from_simulation and not simulate_finely(self._prediction, self._plan.moves, self._budget):

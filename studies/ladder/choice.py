@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,15 @@ from .standing import Standing
 OFFSET = 0.03  # of the largest error in the run: what is left beyond the least of any rung
 BREAKS_A_LIMIT = 0.03  # of the signal's span; another rung must stay within KEEPS_LIMITS
 OTHER_WEIGHT = 3  # by which one output's error counts more or less, which is 9 in the squares of the cost
-MOST_REWEIGHED = 10  # outputs
+MOST_REWEIGHED = 10  # outputs; each gives two cases
 
 EQUAL = "at equal movement"
 BEST = "at each one's best tuning"
+
+
+class Shortcoming(NamedTuple):
+    text: str  # it follows the rung's name in a sentence
+    is_avoidable: bool  # whether another rung avoids it
 
 
 class Case(NamedTuple):
@@ -35,6 +41,9 @@ class Ladder:
     labels: list[str]
     signals: Signals  # the outputs, and then the inputs
 
+    def is_above(self, standing: Standing, other: Standing) -> bool:
+        return self.standings.index(standing) > self.standings.index(other)
+
     def __getitem__(self, rung: str) -> Standing:
         return next(own for own in self.standings if own.rung == rung)
 
@@ -48,39 +57,44 @@ class Ladder:
         unit = next(signal.unit for signal in self.signals if signal.name == name)
         return f"{value:.3g} {unit}".strip()
 
-    def _offset_allowed(self, name: str) -> float:
-        return OFFSET * max(own.peak_errors[name] for own in self.finishing if not own.obstacle)
-
-    def _shortcomings(self, standing: Standing) -> Iterator[tuple[str, bool]]:
-        """Each in words, and whether another rung avoids it."""
-        sound = [own for own in self.finishing if not own.obstacle]
+    def _shortcomings(self, standing: Standing) -> Iterator[Shortcoming]:
+        sound = [other for other in self.finishing if not other.obstacle]
         if standing.obstacle:
-            yield f"fails ({standing.obstacle.rstrip('.')})", bool(sound)
+            yield Shortcoming(f"fails ({standing.obstacle.rstrip('.')})", is_avoidable=bool(sound))
             return
         if not standing.is_damped:
-            yield "was not well damped with any tuning that was tried", any(own.is_damped for own in sound)
+            is_avoidable = any(other.is_damped for other in sound)
+            yield Shortcoming("was not well damped with any tuning that was tried", is_avoidable)
         for name, offset in standing.offsets.items():
-            least = min(own.offsets[name] for own in sound)
-            allowed = self._offset_allowed(name)
+            allowed = OFFSET * max(other.peak_errors[name] for other in sound)
             if offset > allowed:
-                yield f"keeps an offset of {self.amount(name, offset)} in {name}", offset > least + allowed
+                is_avoidable = any(offset > other.offsets[name] + allowed for other in sound)
+                yield Shortcoming(f"keeps an offset of {self.amount(name, offset)} in {name}", is_avoidable)
         for name, breach in standing.breaches.items():
             if breach > BREAKS_A_LIMIT:
-                is_avoided = any(own.breaches.get(name, 0) < KEEPS_LIMITS for own in sound)
-                yield f"breaks the limit of {name} by {self.amount(name, standing.violations[name])}", is_avoided
+                excess = self.amount(name, standing.violations[name])
+                is_avoidable = any(other.breaches.get(name, 0) < KEEPS_LIMITS for other in sound)
+                yield Shortcoming(f"breaks the limit of {name} by {excess}", is_avoidable)
 
     def faults(self, standing: Standing) -> list[str]:
         """Those that another rung avoids."""
-        return [text for text, is_avoided in self._shortcomings(standing) if is_avoided] if standing.applies else []
+        if not standing.applies:
+            return []
+        return [fault.text for fault in self._shortcomings(standing) if fault.is_avoidable]
 
     def common_faults(self, standing: Standing) -> list[str]:
-        return [text for text, is_avoided in self._shortcomings(standing) if not is_avoided]
+        """Those that no rung avoids."""
+        return [fault.text for fault in self._shortcomings(standing) if not fault.is_avoidable]
+
+    def _gravity(self, standing: Standing) -> tuple[bool, int]:
+        """To fail is worse than any number of other faults."""
+        return bool(standing.obstacle), len(self.faults(standing))
 
     @cached_property
     def able(self) -> list[Standing]:
         """The rungs that can do the job. If each has some fault, those with the fewest."""
-        counts = [len(self.faults(own)) + 100 * bool(own.obstacle) for own in self.finishing]
-        return [own for own, count in zip(self.finishing, counts, strict=True) if count == min(counts)]
+        least = min(map(self._gravity, self.finishing), default=None)
+        return [standing for standing in self.finishing if self._gravity(standing) == least]
 
     # The comparisons
 
@@ -104,11 +118,13 @@ class Ladder:
     def gain(self, standing: Standing, over: Standing, comparison: str, case: Case | None = None) -> float:
         """Per cent less error. It is NaN if one of the two has no figure."""
         case = case or self.cases[0]
-        ours, theirs = ((own.equal if comparison == EQUAL else own.best) for own in (standing, over))
+        ours = standing.equal if comparison == EQUAL else standing.best
+        theirs = over.equal if comparison == EQUAL else over.best
         if ours is None or theirs is None:
             return np.nan
-        error, other = (float(own.iae[case.row] @ case.weights) for own in (ours, theirs))
-        return 100 * (1 - error / other) if other else 0.0
+        our_error = float(ours.iae[case.row] @ case.weights)
+        their_error = float(theirs.iae[case.row] @ case.weights)
+        return 100 * (1 - our_error / their_error) if their_error else 0.0
 
     def gain_range(self, standing: Standing, over: Standing, comparison: str) -> tuple[float, float]:
         gains = np.array([self.gain(standing, over, comparison, case) for case in self.cases])
@@ -125,7 +141,8 @@ class Ladder:
         """The simplest able rung that no higher one clearly beats. None if all fail in that case."""
         able = [own for own in self.able if self.finishes(own, case or self.cases[0])]
         for i, standing in enumerate(able):
-            if not any(self.beats(higher, standing, own, case) for higher in able[i + 1 :] for own in comparisons):
+            contests = product(able[i + 1 :], comparisons)
+            if not any(self.beats(higher, standing, comparison, case) for higher, comparison in contests):
                 return standing
         return None
 
@@ -140,9 +157,10 @@ class Ladder:
         if choice is None:
             return None
         above = self.able[self.able.index(choice) + 1 :]
-        others = above or [own for own in self.able if own is not choice] or self.finishing
-        others = [own for own in others if own is not choice]
-        return max(others, key=lambda own: round(self.gain(own, choice, BEST)), default=None)
+        below = self.able[: self.able.index(choice)]
+        unable = [standing for standing in self.finishing if standing not in self.able]
+        others = above or below or unable
+        return max(others, key=lambda other: round(self.gain(other, choice, BEST)), default=None)
 
     @cached_property
     def nearest_beaten(self) -> Standing | None:

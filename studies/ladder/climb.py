@@ -14,11 +14,13 @@ from ...framework.checks import ModelWarning
 from ...framework.signals import names
 from ...framework.simulation.run import Run
 from ..files.study import Study
+from ..tuning.contest import horizons_of
 from ..tuning.trials import Rig
-from .designs import FEEDBACK, KINDS, Design, Workshop
+from .cases import other_cases
+from .designs import KINDS, Design, Workshop, has_estimator
 from .search import NEARLY, Search
 from .spaces import NotApplicable, space_of
-from .standing import Standing, other_cases, standing_of
+from .standing import Standing, standing_of
 from .weights import Tried
 
 DRAWS = 5  # of the noise, if the scenario has any
@@ -54,40 +56,35 @@ class Climb:
             yield Workshop(self.study, self.leader), Rig.of(self.study, DRAWS, self.job_steps)
 
     def search(self, rung: str, earlier: dict[str, Found]) -> Found:
+        """It starts from the study's own designs, and from the best of the `earlier` rungs."""
         with self._at_work() as (workshop, rig):
             try:
                 space = space_of(rung, workshop)
             except NotApplicable as error:
                 return str(error)
-            teachers = ["LinearMPC", "QDMC"] if rung == "NMPC" else ["QDMC"]
-            lessons = [own[0].design for name in teachers if not isinstance(own := earlier.get(name, ""), str)]
-            starts = [like(design, space.variants[0]) for design in lessons]
-            if rung == "NMPC" and lessons:
-                combined = _with_tuning(starts[0], starts[-1])
-                starts[-1] = _as_with_feedback(replace(combined, factor=starts[-1].factor))
+            first_variant = space.variants[0]
+            starts = _lessons(first_variant, earlier)
             if rung != "PID":  # its own are among its variants
-                starts += [space.with_model(own, space.variants[0]) for own in workshop.own_designs(rung)]
-            return Search(workshop, rig, space).run(starts, *(FIRST | LATER)[rung])
+                starts += [space.with_model(design, first_variant) for design in workshop.own_designs(rung)]
+            effort = (FIRST | LATER)[rung]
+            return Search(workshop, rig, space).run(starts, effort.draws, effort.budget)
 
     def second_look(self, rung: str, found: dict[str, Found]) -> Found:
         """Try the horizons and weights of the rungs that did better, so that none wins by the luck of its search."""
         own = found[rung]
         if isinstance(own, str) or own[0].trial.failure:
             return own
-        others = [best[0] for name, best in found.items() if name != "PID" and not isinstance(best, str)]
-        better = [
-            other for other in others if other.is_damped and other.trial.error < (1 - NEARLY) * own[0].trial.error
-        ]
-        better.sort(key=lambda other: other.rank)
-        designs = [_with_tuning(own[0].design, other.design) for other in better[:MOST_LESSONS]]
-        if not designs:
+        best = own[0]
+        designs = [_with_tuning(best.design, other.design) for other in _better_than(best, found)[:MOST_LESSONS]]
+        if not designs and not best.would_ring:
             return own
-        if rung == "LinearMPC":
+        if designs and rung == "LinearMPC":
             designs.append(_as_with_feedback(designs[0]))
         with self._at_work() as (workshop, rig):
             return Search(workshop, rig, space_of(rung, workshop)).go_on(own, designs)
 
     def cases(self, baseline: Design) -> dict[str, Rig]:
+        """The wrong plants and the higher noise that every rung is also run with, by a label."""
         with self._at_work() as (workshop, rig):
             run = rig.quiet.simulate(baseline.rung, workshop.build(baseline))
             spans = dict(zip(names(rig.plant.outputs), np.ptp(run.outputs, axis=0).tolist(), strict=True))
@@ -115,12 +112,38 @@ class Climb:
             return replace(standing, description=described(design, workshop.build(design)))
 
 
+def best_of(found: Found) -> Tried | None:
+    """None if the rung doesn't apply, or fails."""
+    if isinstance(found, str) or found[0].trial.failure:
+        return None
+    return found[0]
+
+
+def _better_than(tried: Tried, found: dict[str, Found]) -> list[Tried]:
+    """The well-damped designs of predictive rungs that have clearly less error, the best first."""
+    others = filter(None, (best_of(own) for rung, own in found.items() if rung != "PID"))
+    to_beat = (1 - NEARLY) * tried.trial.error
+    better = [other for other in others if other.is_damped and other.trial.error < to_beat]
+    return sorted(better, key=lambda other: other.rank)
+
+
+def _lessons(variant: Design, earlier: dict[str, Found]) -> list[Design]:
+    """The best linear designs, carried over to the rung of this `variant`."""
+    teachers = ["LinearMPC", "QDMC"] if variant.rung == "NMPC" else ["QDMC"]
+    results = [earlier[rung] for rung in teachers if rung in earlier]
+    lessons = [like(found[0].design, variant) for found in results if not isinstance(found, str)]
+    if variant.rung == "NMPC" and lessons:  # QDMC has no estimator, so its tuning goes with that of LinearMPC
+        combined = _with_tuning(lessons[0], lessons[-1])
+        lessons[-1] = _as_with_feedback(replace(combined, factor=lessons[-1].factor))
+    return lessons
+
+
 def like(design: Design, variant: Design) -> Design:
     """A design of another rung, with the settings that both know."""
     known = setting_names(KINDS[variant.rung])
     settings = {name: value for name, value in design.settings.items() if name in known}
-    if ("estimator" in known) != ("estimator" in setting_names(KINDS[design.rung])):
-        settings.pop("noise_ratio", None)
+    if has_estimator(variant.rung) != has_estimator(design.rung):
+        settings.pop("noise_ratio", None)  # that of feedback and that of an estimator differ in meaning
     return replace(variant, settings=settings | dict(variant.settings), factor=design.factor)
 
 
@@ -137,19 +160,20 @@ def _with_tuning(design: Design, other: Design) -> Design:
 
 def baseline_of(found: dict[str, Found]) -> Tried | None:
     """The design that sets the equal movement: QDMC's, unless that fails or hardly moves."""
-    order = [*list(KINDS)[1:], "PID"]
-    finishing = [own[0] for rung in order if not isinstance(own := found[rung], str) and not own[0].trial.failure]
-    damped = [own for own in finishing if own.is_damped] or finishing
-    if not damped:
+    order = [rung for rung in KINDS if rung != "PID"] + ["PID"]
+    finishing = [best for rung in order if (best := best_of(found[rung]))]
+    if not finishing:
         return None
-    usual = np.median([own.trial.movement for own in damped])
-    return next(own for own in damped if own.trial.movement >= HARDLY_MOVES * usual)
+    candidates = [best for best in finishing if best.is_damped] or finishing
+    usual = np.median([best.trial.movement for best in candidates])
+    return next(best for best in candidates if best.trial.movement >= HARDLY_MOVES * usual)
 
 
 def described(design: Design, controller: Controller) -> str:
     """What the search chose, in a few words."""
     if design.rung == "PID":
-        return ", ".join(f"{u} → {y}" for y, u in controller.tuning["loops"].items())
+        loops = controller.tuning["loops"]
+        return ", ".join(f"{u} → {y}" for y, u in loops.items())
     settings = controller.settings
     parts = []
     if design.at:
@@ -158,7 +182,7 @@ def described(design: Design, controller: Controller) -> str:
         parts.append(f"scheduled on {design.schedule[0]}")
     if "transforms" in settings:
         parts.append("tables on " + " and ".join(settings["transforms"]))
-    if isinstance(settings.get(FEEDBACK[0]), str):
+    if isinstance(settings.get("feedback"), str):
         parts.append(f"{settings['feedback']} feedback")
-    horizon, moves = (max(controller.tuning[name].values()) for name in ("prediction_horizon", "control_horizon"))
+    horizon, moves = horizons_of(controller).values()
     return ", ".join([*parts, f"P = {horizon}", f"M = {moves}"])

@@ -1,6 +1,7 @@
 """What the plant's steady states suggest: points for a linear model, transforms and schedules."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
@@ -13,15 +14,16 @@ from ..reviews.points import at_rest, demands, outside_limits
 
 SHARES = (1.0, 0.5, 0.75, 0.25)  # of the way from the operating point to each steady state of the scenario
 SAME_POINT = 0.08  # of the scenario's range of each signal
-MOST_POINTS = 16
-SCHEDULE_POINTS = 5
+MOST_POINTS = 16  # each is a design to try, of the 75 that QDMC gets
+SCHEDULE_POINTS = 5  # all models run at every step, and more would hardly bend the blend
 BENT = 1.2  # a curve whose slope changes by a smaller factor needs no transform
 BEYOND = 10  # spans of a table, over which its ends go on straight, so that no reading falls outside it
-DIGITS = 6
+DIGITS = 6  # of a point, so that the study file of the choice is easy to read
+TABLE_DIGITS = 10  # of a table, whose neighbouring points must stay apart
 
 
-def _rounded(value: float) -> float:
-    return float(f"{value:.{DIGITS}g}")
+def _rounded(value: float, digits: int = DIGITS) -> float:
+    return float(f"{value:.{digits}g}")
 
 
 def model_points(plant: Plant, scenario: Scenario, goals: Goals) -> list[dict[str, float]]:
@@ -37,8 +39,11 @@ def model_points(plant: Plant, scenario: Scenario, goals: Goals) -> list[dict[st
 
     taken = [start]
     points: list[dict[str, float]] = []
-    for values in (start + share * (end - start) for share in SHARES for end in ends):
-        if len(points) == MOST_POINTS or any(np.all(np.abs(values - old) <= SAME_POINT * spans) for old in taken):
+    for share, end in product(SHARES, ends):
+        if len(points) == MOST_POINTS:
+            break
+        values = start + share * (end - start)
+        if any(np.all(np.abs(values - old) <= SAME_POINT * spans) for old in taken):
             continue
         taken.append(values)
         moved = {name: _rounded(value) for name, value, span in zip(signals, values, spans, strict=True) if span}
@@ -52,8 +57,9 @@ def model_points(plant: Plant, scenario: Scenario, goals: Goals) -> list[dict[st
 
 def schedules(plant: Plant, local_plants: list[Plant], goals: Goals) -> list[tuple[str, tuple[float, ...]]]:
     """On the output, and on the input, that the `local_plants` spread furthest."""
+    controlled = [y for y in plant.outputs if y.measured and goals.weights.get(y.name)]
     found = []
-    for signals in ([y for y in plant.outputs if y.measured and goals.weights.get(y.name)], plant.inputs):
+    for signals in (controlled, plant.inputs):
         values = np.array([[own.nominal[signal.name] for signal in signals] for own in [plant, *local_plants]])
         spreads = np.ptp(values, axis=0) / sizes(signals)
         if len(spreads) and spreads.max() > SAME_POINT:
@@ -87,9 +93,12 @@ def _inside(plant: Plant, j: int, curve: Curve, limits: Array) -> Array:
     channel = int(np.argmax(plant.equations.sources == j))
     rests = curve.downward[::-1] + curve.upward
     rows = np.array([[rest.point.channels[channel], *rest.outputs] for rest in rests])
-    rows = rows[np.unique(list(map(_rounded, rows[:, 0])), return_index=True)[1]]
-    first = max(int(np.searchsorted(rows[:, 0], limits[0], side="right")) - 1, 0)
-    return rows[first : np.searchsorted(rows[:, 0], limits[1]) + 1]
+    _, distinct = np.unique([_rounded(value) for value in rows[:, 0]], return_index=True)
+    rows = rows[distinct]
+    low, high = limits
+    first = max(int(np.searchsorted(rows[:, 0], low, side="right")) - 1, 0)
+    last = int(np.searchsorted(rows[:, 0], high))
+    return rows[first : last + 1]
 
 
 def _pairs(plant: Plant, curves: list[Array], goals: Goals) -> Iterator[tuple[int, int]]:
@@ -104,7 +113,8 @@ def _pairs(plant: Plant, curves: list[Array], goals: Goals) -> Iterator[tuple[in
 
 
 def _effects(signal: Signal, curve: Array) -> Array:
-    if len(curve) < 3:
+    """How far each output moves for one size of the input, along its curve."""
+    if len(curve) < 3:  # two points show no bend
         return np.zeros(curve.shape[1] - 1)
     return np.asarray(np.ptp(curve[:, 1:], axis=0) * signal.size / np.ptp(curve[:, 0]))
 
@@ -116,4 +126,4 @@ def _table(values: Array, transformed: Array) -> list[list[float]]:
     reach = BEYOND * np.ptp(values)
     before = points[0] - reach * (points[1] - points[0]) / (points[1, 0] - points[0, 0])
     after = points[-1] + reach * (points[-1] - points[-2]) / (points[-1, 0] - points[-2, 0])
-    return [[float(f"{value:.10g}") for value in point] for point in (before, *points, after)]
+    return [[_rounded(value, TABLE_DIGITS) for value in point] for point in (before, *points, after)]

@@ -33,9 +33,14 @@ TUNED = (
 NOT_SHARED = ("prices", "quadratic_prices", "transforms", "model_horizon", "compiled")
 
 
+def has_estimator(rung: str) -> bool:
+    return "estimator" in setting_names(KINDS[rung])
+
+
 @dataclass(frozen=True)
 class Design:
-    """
+    """What sets one controller of a rung apart from the study's.
+
     Attributes
     ----------
     rung : its name
@@ -54,6 +59,9 @@ class Design:
     def changed(self, **settings: Any) -> "Design":
         return replace(self, settings={**self.settings, **settings})
 
+    def has_model_of(self, other: "Design") -> bool:
+        return (self.at, self.schedule) == (other.at, other.schedule)
+
     @property
     def shape(self) -> str:
         """All but the factor, as a key."""
@@ -71,31 +79,33 @@ class Workshop:
         self._plants: dict[str, Plant | StepResponse] = {}
         self._responses: dict[str, StepResponse | Schedule] = {}
 
-    def shared_settings(self, kind: type[Controller]) -> dict[str, Any]:
+    def shared_settings(self, rung: str) -> dict[str, Any]:
         """The leader's, and for an estimator those of the study's first controller that has one."""
-        known = setting_names(kind)
-        own = self.leader.settings
-        settings = {name: value for name, value in own.items() if name in known and name not in NOT_SHARED}
-        if self.leader.goals.estimates != ("estimator" in known):
+        known = setting_names(KINDS[rung])
+        usable = set(known) - set(NOT_SHARED)
+        settings = {name: value for name, value in self.leader.settings.items() if name in usable}
+        if self.leader.goals.estimates != has_estimator(rung):
             settings.pop("noise_ratio", None)  # that of feedback and that of an estimator differ in meaning
-        for other in reversed(self.study.controllers.values()):
-            wanted = ["compiled", *(setting_names(GivenEstimator) if other.goals.estimates else ())]
-            if "estimator" in known or kind is UDMC:
-                given = other.settings
-                usable = wanted if "estimator" in known else ["compiled"]
-                settings |= {name: given[name] for name in usable if name in given}
+
+        for other in reversed(self.study.controllers.values()):  # so that the first has the last word
+            taken = ["compiled"] if "compiled" in known else []
+            if has_estimator(rung) and other.goals.estimates:
+                taken += setting_names(GivenEstimator)
+            given = other.settings
+            settings |= {name: given[name] for name in taken if name in given}
         return settings
 
     def own_designs(self, rung: str) -> list[Design]:
         """The tunings of the study's own controllers on this rung."""
+        shared = self.shared_settings(rung)
         designs = []
-        for own in self.study.controllers.values():
-            is_plain_kind = not own.goals.scheduled and "transforms" not in own.settings
-            if type(own) is KINDS[rung] and is_plain_kind == (rung not in ("transformed", "scheduled")):
-                settings = own.settings
-                shared = self.shared_settings(type(own))
-                differing = {name: settings.get(name) for name in TUNED if settings.get(name) != shared.get(name)}
-                designs += [Design(rung, settings=differing)] if differing else []
+        for controller in self.study.controllers.values():
+            if not _is_on(rung, controller):
+                continue
+            settings = controller.settings
+            differing = {name: settings.get(name) for name in TUNED if settings.get(name) != shared.get(name)}
+            if differing:
+                designs.append(Design(rung, settings=differing))
         return designs
 
     def plant_at(self, at: Mapping[str, float]) -> Plant | StepResponse:
@@ -123,7 +133,7 @@ class Workshop:
     def unweighted(self, design: Design) -> Controller:
         """Without its factor."""
         kind: Any = KINDS[design.rung]
-        settings = self.shared_settings(kind) | dict(design.settings)
+        settings = self.shared_settings(design.rung) | dict(design.settings)
         settings = {name: value for name, value in settings.items() if value is not None}
         controller: Controller
         if kind is QDMC:
@@ -135,30 +145,51 @@ class Workshop:
     def study_of(self, design: Design) -> Study:
         """The study with this controller alone."""
         data = dict(self.study.data)
+        data["controllers"] = {design.rung: self._table_of(design)}
+        data["scenario"] = _without_other_updates(data.get("scenario", {}))
+        if design.at:
+            data["model"] = self._model_table(design.at)
+        tuning = data.pop("tuning", {})
+        if "output_limits" in tuning:  # limits that the controller can't keep still judge it
+            data["tuning"] = {"output_limits": tuning["output_limits"]}
+        return Study(data, self.study.folder, self.study.name)
+
+    def _table_of(self, design: Design) -> dict[str, Any]:
+        """The controller as a study file has it."""
         controller = self.build(design)
-        tables = [data.get("tuning", {}), *data["controllers"].values()]
         table: dict[str, Any] = {"type": built_in_name(type(controller))}
         if self.dt != self.study.dt:
             table["dt"] = self.dt
-        for name, value in controller.settings.items():  # a function stays as the study names it
-            table[name] = value if is_plain(value) else next(own[name] for own in tables if name in own)
-        if "prediction_horizon" in controller.open_settings():  # so that `tune` leaves them as they are
-            open_horizons = ["prediction_horizon"] + ([] if "move_blocks" in table else ["control_horizon"])
-            table = table | {name: controller.tuning[name] for name in open_horizons} | table
+        for name, value in controller.settings.items():
+            table[name] = value if is_plain(value) else self._as_written(name)
+        if "prediction_horizon" in controller.open_settings():  # so that `tune` leaves the horizons as they are
+            table.setdefault("prediction_horizon", controller.tuning["prediction_horizon"])
+            if "move_blocks" not in table:
+                table.setdefault("control_horizon", controller.tuning["control_horizon"])
         if design.schedule:
-            table["schedule"] = {"signal": design.schedule[0], "points": list(design.schedule[1])}
-        if design.at:
-            model = data.get("model", data["plant"])
-            before = {u.name for u in self.model.inputs} | set(design.at)  # the inputs now follow the point
-            kept = {name: value for name, value in model.get("at", {}).items() if name not in before}
-            data["model"] = model | {"at": kept | dict(design.at)}
+            signal, points = design.schedule
+            table["schedule"] = {"signal": signal, "points": list(points)}
+        return table
 
-        # Limits that the controller can't keep still judge it.
-        limits = {name: value for name, value in data.pop("tuning", {}).items() if name == "output_limits"}
-        data |= {"tuning": limits} if limits else {}
-        data["controllers"] = {design.rung: table}
-        data["scenario"] = _without_other_updates(data.get("scenario", {}))
-        return Study(data, self.study.folder, self.study.name)
+    def _as_written(self, setting: str) -> object:
+        """A function stays as the study names it."""
+        data = self.study.data
+        tables = [data.get("tuning", {}), *data["controllers"].values()]
+        return next(table[setting] for table in tables if setting in table)
+
+    def _model_table(self, at: Mapping[str, float]) -> dict[str, Any]:
+        """The study's model at another operating point. The inputs follow from that point, so any given are dropped."""
+        data = self.study.data
+        table: dict[str, Any] = data.get("model", data["plant"])
+        replaced = {u.name for u in self.model.inputs} | set(at)
+        kept = {name: value for name, value in table.get("at", {}).items() if name not in replaced}
+        return table | {"at": kept | dict(at)}
+
+
+def _is_on(rung: str, controller: Controller) -> bool:
+    """Three rungs are QDMC's. A transform and a schedule each serve both of the higher two."""
+    is_extended = controller.goals.scheduled or "transforms" in controller.settings
+    return type(controller) is KINDS[rung] and is_extended == (rung in ("transformed", "scheduled"))
 
 
 def _without_other_updates(scenario: Mapping[str, Any]) -> dict[str, Any]:

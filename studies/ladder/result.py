@@ -13,16 +13,10 @@ from .choice import Ladder
 from .climb import FIRST, LATER, Climb, Found, baseline_of
 from .designs import KINDS, Design
 from .standing import Standing
+from .tables import COLUMNS, OUTPUT_COLUMNS, ladder_rows, output_rows
 
 if TYPE_CHECKING:
     import pandas as pd
-
-COLUMNS = [
-    *("rung", "verdict", "total_iae", "movement", "gain", "gain_low", "gain_high"),
-    *("best_iae", "best_movement", "best_gain", "best_gain_low", "best_gain_high"),
-    *("money", "step_seconds", "design", "note"),
-]
-OUTPUT_COLUMNS = ["rung", "output", "unit", "mean_error", "peak_error", "offset", "back_off", "nearer", "worth"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +55,12 @@ class Climbed:
     def table(self) -> "pd.DataFrame":
         import pandas as pd
 
-        return pd.DataFrame(words.ladder_rows(self.ladder, self.baseline, self.prices), columns=COLUMNS)
+        return pd.DataFrame(ladder_rows(self.ladder, self.baseline, self.prices), columns=COLUMNS)
 
     def outputs(self) -> "pd.DataFrame":
         import pandas as pd
 
-        return pd.DataFrame(words.output_rows(self.ladder, self.baseline, self.prices), columns=OUTPUT_COLUMNS)
+        return pd.DataFrame(output_rows(self.ladder, self.baseline, self.prices), columns=OUTPUT_COLUMNS)
 
     def study(self) -> Study | None:
         """With the chosen controller alone."""

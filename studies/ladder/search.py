@@ -8,12 +8,14 @@ import numpy as np
 
 from ...framework.checks import InputError
 from ..tuning.trials import Rig, Trial
+from .damping import Damping
 from .designs import Design, Workshop
 from .spaces import Space
-from .weights import GAIN, Damping, Tried, Weights
+from .weights import GAIN, Tried, Weights
 
 NEARLY = 0.03  # among designs this near to the least error, one that keeps the limits is taken
-KEEPS_LIMITS = 0.01  # of a signal's span in the run
+KEEPS_LIMITS = 0.01  # of a signal's span in the run: a plot hardly shows a smaller excess
+SAME_LOOP = 1e-3  # designs whose errors and movements agree to this share differ in a setting that doesn't matter
 RUNNERS_UP = 2  # designs that are also tried at equal movement
 
 
@@ -26,88 +28,134 @@ class Search:
         self._space = space
         self._damping = Damping(workshop, self._rig)
         self.tried: dict[str, Tried] = {}
-        self._stepped_from: set[str] = set()
+        self._stepped_from: list[Tried] = []
 
     def run(self, starts: Iterable[Design], draws: int, budget: int) -> list[Tried]:
         """The best designs, with the choice first. `budget` counts designs, so that the result is the same anywhere."""
         space = self._space
-        first = self._workshop.unweighted(space.variants[0])
-        for design in [space.variants[0], *starts]:
+        first_variant, *other_variants = space.variants
+        for design in [first_variant, *starts]:
             self._try(design)
-        leader = self._ranked()[0].design
-        for variant in space.variants[1:]:
-            self._try(space.with_model(leader, variant))
-        random = np.random.default_rng(0)
-        for _ in range(draws):
-            self._try(replace(space.drawn(first, random), factor=self._ranked()[0].design.factor))
 
-        while len(self.tried) < budget:
-            fresh = [own for own in self._ranked() if own.design.shape not in self._stepped_from]
-            if not fresh or fresh[0].trial.failure:
+        leader = self._leader().design
+        for variant in other_variants:
+            self._try(space.with_model(leader, variant))
+
+        random = np.random.default_rng(0)
+        first_controller = self._workshop.unweighted(first_variant)
+        for _ in range(draws):
+            drawn = space.drawn(first_controller, random)
+            self._try(replace(drawn, factor=self._leader().design.factor))
+
+        while len(self.tried) < budget and (start := self._next_start()):
+            self._step_from(start, budget)
+            if start.is_damped and not _beats(self._leader(), start):  # no neighbour of the best design is better
                 break
-            self._step_from(fresh[0], budget)
         return self._choice_first()
 
     def go_on(self, found: list[Tried], designs: Iterable[Design]) -> list[Tried]:
-        """The best of an earlier run's designs, and of these."""
-        self.tried = {own.design.shape: own for own in found}
+        """The best of an earlier run's designs, and of these. Its factor is then placed more exactly."""
+        self.tried = {tried.design.shape: tried for tried in found}
         for design in designs:
             self._try(design)
-        return self._choice_first()
+        choice, *others = self._choice_first()
+        if choice.would_ring:
+            choice = self._weights(choice.design).nearer_to_ringing(choice)
+        return [choice, *others]
 
-    def _ranked(self) -> list[Tried]:
-        return sorted(self.tried.values(), key=lambda tried: tried.rank)
+    def _weights(self, design: Design) -> Weights:
+        return Weights(design, self._workshop, self._rig, self._damping)
+
+    def _leader(self) -> Tried:
+        return min(self.tried.values(), key=_rank)
+
+    def _next_start(self) -> Tried | None:
+        """The best design whose neighbours may still show something new."""
+        fresh = [
+            tried
+            for tried in self.tried.values()
+            if not tried.trial.failure and not any(_is_same_loop(tried, old) for old in self._stepped_from)
+        ]
+        return min(fresh, key=_rank, default=None)
 
     def _step_from(self, start: Tried, budget: int) -> None:
         """Try its neighbours. All steps that gain are then also taken together."""
-        design = start.design
-        self._stepped_from.add(design.shape)
-        together = design
+        self._stepped_from.append(start)
+        controller = self._workshop.unweighted(start.design)
         better = []
-        for neighbour in self._space.around(design, self._workshop.unweighted(design)):
+        for neighbour in self._space.around(start.design, controller):
             if len(self.tried) >= budget:
                 break
-            tried = self._try(neighbour, to_beat=start)
+            tried = self._try(neighbour, rival=start)
             if _beats(tried, start):
                 better.append(tried)
-        for tried in sorted(better, key=lambda tried: tried.rank, reverse=True):  # so that the best has the last word
-            own = tried.design
-            changes = {name: value for name, value in own.settings.items() if design.settings.get(name, ()) != value}
-            together = together.changed(**changes)
-            if (own.at, own.schedule) != (design.at, design.schedule):
-                together = replace(together, at=own.at, schedule=own.schedule)
-        self._try(together, to_beat=start)
+        better.sort(key=_rank, reverse=True)  # so that the best has the last word
+        self._try(_together(start.design, [tried.design for tried in better]), rival=start)
 
     def _choice_first(self) -> list[Tried]:
         """Of designs that are as good as each other, the one that was tried first is nearest to the study's own."""
-        ranked = self._ranked()
-        best = ranked[0]
+        best = self._leader()
         if best.trial.failure:
             return [best]
-        peers = [own for own in self.tried.values() if own.is_damped == best.is_damped and not own.trial.failure]
-        near = [own for own in peers if own.trial.error <= (1 + NEARLY) * best.trial.error]
-        keeping = [own for own in near if own.trial.breach < KEEPS_LIMITS] or near
-        least = min(own.trial.error for own in keeping)
-        choice = next(own for own in keeping if own.trial.error <= (1 + GAIN) * least)
-        others = sorted((own for own in peers if own is not choice), key=_error_times_movement)
+        finishing = [tried for tried in self.tried.values() if not tried.trial.failure]
+        peers = [tried for tried in finishing if tried.is_damped == best.is_damped]
+        near = _within_share(peers, NEARLY)
+        keeping = [tried for tried in near if tried.trial.breach < KEEPS_LIMITS]
+        choice = _within_share(keeping or near, GAIN)[0]
+
+        others = [tried for tried in peers if tried is not choice]
+        others.sort(key=_error_times_movement)
         return [choice, *others[:RUNNERS_UP]]
 
-    def _try(self, design: Design, to_beat: Tried | None = None) -> Tried:
-        if design.shape not in self.tried:
-            if to_beat is None and self.tried:
-                to_beat = self._ranked()[0]
-            least = to_beat.trial.error if to_beat and to_beat.is_damped else math.inf
-            try:
-                self.tried[design.shape] = Weights(design, self._workshop, self._rig, self._damping).best(least)
-            except InputError as error:
-                self.tried[design.shape] = Tried(design, Trial.failed(str(error)), is_damped=False)
-        return self.tried[design.shape]
+    def _try(self, design: Design, rival: Tried | None = None) -> Tried:
+        """By default, its `rival` is the best design so far."""
+        if design.shape in self.tried:
+            return self.tried[design.shape]
+        if rival is None and self.tried:
+            rival = self._leader()
+        try:
+            tried = self._weights(design).best(rival)
+        except InputError as error:
+            tried = Tried(design, Trial.failed(str(error)), is_damped=False)
+        self.tried[design.shape] = tried
+        return tried
+
+
+def _rank(tried: Tried) -> tuple[bool, float]:
+    return tried.rank
 
 
 def _beats(tried: Tried, other: Tried) -> bool:
     if tried.is_damped != other.is_damped:
         return tried.is_damped
     return tried.trial.error < (1 - GAIN) * other.trial.error
+
+
+def _is_same_loop(tried: Tried, other: Tried) -> bool:
+    same_error = math.isclose(tried.trial.error, other.trial.error, rel_tol=SAME_LOOP)
+    same_movement = math.isclose(tried.trial.movement, other.trial.movement, rel_tol=SAME_LOOP)
+    return same_error and same_movement
+
+
+def _together(start: Design, steps: list[Design]) -> Design:
+    """The start with the change of each step. Where two change the same thing, the later one holds."""
+    together = start
+    for step in steps:
+        changes = {
+            name: value
+            for name, value in step.settings.items()
+            if name not in start.settings or start.settings[name] != value
+        }
+        together = together.changed(**changes)
+        if not step.has_model_of(start):
+            together = replace(together, at=step.at, schedule=step.schedule)
+    return together
+
+
+def _within_share(designs: list[Tried], share: float) -> list[Tried]:
+    """Those whose error is at most this share above the least, in their order."""
+    least = min(tried.trial.error for tried in designs)
+    return [tried for tried in designs if tried.trial.error <= (1 + share) * least]
 
 
 def _error_times_movement(tried: Tried) -> float:

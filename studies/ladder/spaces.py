@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -10,9 +9,11 @@ from ...controllers import Controller, Schedule
 from ...controllers.base.settings import times
 from ...framework.checks import InputError
 from ...framework.models.plant import Plant
+from ...framework.signals import Array
 from ..reviews.points import is_nonlinear, is_steady
+from ..tuning.contest import horizons_of
 from . import curves
-from .designs import FEEDBACK, KINDS, Design, Workshop
+from .designs import FEEDBACK, Design, Workshop
 
 MOVES = (1, 2, 3, 5, 8, 12)  # the control horizons that are tried
 LONGER = 1.6  # a step of the prediction horizon, past the dead time
@@ -22,9 +23,14 @@ BALANCE = 6  # a step of one input's move weight against the others'
 LONGER_INTEGRAL = (3, 9)  # times the rule's integral times
 MOST_BALANCED = 4  # inputs; with more, those steps would take the whole search
 NEAREST = 3  # model points that count as neighbours
+DRAWN_HORIZONS = (-4, 1.5)  # steps from the study's horizon: mostly down, since the default covers a whole response
+DRAWN_NOISE_RATIOS = 2  # steps to either side of 1
+
+# About the defaults, from which the steps begin where the study has no value.
+FEEDBACK_SAMPLES = 4
+FEEDBACK_NOISE_RATIO = 3
 
 FEEDBACK_KINDS = ("constant", "filter", "forecast", "observer", "kalman")
-NO_FEEDBACK = dict.fromkeys(FEEDBACK)
 
 
 class NotApplicable(InputError):
@@ -38,7 +44,7 @@ class Space:
     rung: str
     variants: list[Design]
     longest_horizon: int = 0
-    places: list[Any] = field(default_factory=list)  # of the variants' models, if they can be near to each other
+    places: list[Array] = field(default_factory=list)  # of the variants' models, if they can be near to each other
 
     def around(self, design: Design, controller: Controller) -> Iterator[Design]:
         """The designs that differ from this one by a step in one setting. `controller` is its own, unweighted."""
@@ -66,8 +72,8 @@ class Space:
         return (self.with_model(design, variant) for variant in variants)
 
     def _other_horizons(self, design: Design, controller: Controller) -> Iterator[Design]:
-        horizon, moves = (max(controller.tuning[name].values()) for name in ("prediction_horizon", "control_horizon"))
-        wait = min(controller.describe().longest_wait, horizon) - 1
+        horizon, moves = horizons_of(controller).values()
+        wait = _dead_samples(controller)
         for factor in (1 / LONGER, LONGER):
             other = wait + round((horizon - wait) * factor)
             if other != horizon and wait < other <= self.longest_horizon:
@@ -81,36 +87,59 @@ class Space:
         """A design at random. `controller` is that of the first variant."""
         design = self.variants[random.integers(len(self.variants))]
         if "prediction_horizon" in controller.open_settings():
-            horizon = max(controller.tuning["prediction_horizon"].values())
-            wait = min(controller.describe().longest_wait, horizon) - 1
-            horizon = wait + max(round((horizon - wait) * LONGER ** random.uniform(-4, 1.5)), 1)
+            wait = _dead_samples(controller)
+            past_wait = horizons_of(controller)["prediction_horizon"] - wait
+            factor = LONGER ** random.uniform(*DRAWN_HORIZONS)
+            horizon = wait + max(round(past_wait * factor), 1)
             moves = min(int(random.choice(MOVES[:-1])), horizon)
             design = design.changed(prediction_horizon=horizon, control_horizon=moves, move_blocks=None)
         if controller.goals.estimates:
-            return design.changed(noise_ratio=SMOOTHER ** int(random.integers(-2, 3)))
-        return design.changed(**NO_FEEDBACK | {"feedback": str(random.choice(FEEDBACK_KINDS))})
+            steps = int(random.integers(-DRAWN_NOISE_RATIOS, DRAWN_NOISE_RATIOS + 1))
+            return design.changed(noise_ratio=SMOOTHER**steps)
+        return _with_feedback(design, str(random.choice(FEEDBACK_KINDS)))
+
+    def drop(self, variant: Design) -> None:
+        i = self.variants.index(variant)
+        del self.variants[i]
+        if self.places:
+            del self.places[i]
 
 
-def _both_ways(design: Design, name: str, value: object, factor: float = SMOOTHER) -> Iterator[Design]:
+def _dead_samples(controller: Controller) -> int:
+    """Those of its horizon before the last output begins to respond."""
+    horizon = horizons_of(controller)["prediction_horizon"]
+    return min(controller.describe().longest_wait, horizon) - 1
+
+
+def _with_feedback(design: Design, kind: str) -> Design:
+    """The settings of the former kind don't go with it."""
+    return design.changed(**dict.fromkeys(FEEDBACK)).changed(feedback=kind)
+
+
+def _rounded(value: float, digits: int = 4) -> float:
+    """So that the study file of the choice is easy to read."""
+    return float(f"{value:.{digits}g}")
+
+
+def _both_ways(design: Design, name: str, value: object) -> Iterator[Design]:
     if isinstance(value, int | float) and value > 0:
-        for other in (value / factor, value * factor):
-            yield design.changed(**{name: float(f"{other:.3g}")})
+        for other in (value / SMOOTHER, value * SMOOTHER):
+            yield design.changed(**{name: _rounded(other, digits=3)})
 
 
 def _other_feedback(design: Design, controller: Controller) -> Iterator[Design]:
-    """Where the study has no value, the steps begin at about the default."""
     settings = controller.settings
     kind = settings.get("feedback", "constant")
     if kind in ("filter", "observer"):
-        yield from _both_ways(design, "feedback_time", settings.get("feedback_time", 4 * controller.dt))
+        yield from _both_ways(design, "feedback_time", settings.get("feedback_time", FEEDBACK_SAMPLES * controller.dt))
     if kind == "kalman":
-        yield from _both_ways(design, "noise_ratio", settings.get("noise_ratio", 3))
+        yield from _both_ways(design, "noise_ratio", settings.get("noise_ratio", FEEDBACK_NOISE_RATIO))
     if kind in ("forecast", "observer", "kalman"):
         lag = controller.describe().horizon * controller.dt / 2
         yield from _both_ways(design, "load_time", settings.get("load_time", lag))
     for other in FEEDBACK_KINDS:
         if other != kind:
-            yield design.changed(**NO_FEEDBACK | {"feedback": other})
+            yield _with_feedback(design, other)
 
 
 def _other_estimators(design: Design, controller: Controller) -> Iterator[Design]:
@@ -128,9 +157,12 @@ def _other_balances(design: Design, controller: Controller) -> Iterator[Design]:
     weights = controller.tuning["move_weights"]
     if varies or "diagonal_factor" in controller.settings or not 1 < len(weights) <= MOST_BALANCED:
         return
-    for name in list(weights)[len(weights) == 2 :]:  # of two, one up is the other down
+    stepped = list(weights)
+    if len(stepped) == 2:  # one up is the other down
+        del stepped[0]
+    for name in stepped:
         for factor in (1 / BALANCE, BALANCE):
-            yield design.changed(move_weights=weights | {name: float(f"{weights[name] * factor:.4g}")})
+            yield design.changed(move_weights=weights | {name: _rounded(weights[name] * factor)})
 
 
 def _other_pid(design: Design, controller: Controller) -> Iterator[Design]:
@@ -141,21 +173,14 @@ def _other_pid(design: Design, controller: Controller) -> Iterator[Design]:
             continue
         for loop in list(values)[:MOST_BALANCED]:
             for factor in (1 / LONGER, LONGER):
-                yield design.changed(**tuning | {name: values | {loop: float(f"{values[loop] * factor:.4g}")}})
+                stepped = values | {loop: _rounded(values[loop] * factor)}
+                yield design.changed(**tuning).changed(**{name: stepped})
 
 
 def space_of(rung: str, workshop: Workshop) -> Space:
     """Raises NotApplicable."""
-    model = workshop.model
     _check_kind(rung, workshop)
-    space = Space(rung, [Design(rung), *workshop.own_designs(rung)] if rung == "PID" else [Design(rung)])
-    if (
-        isinstance(model, Plant)
-        and is_nonlinear(model)
-        and model.steady
-        and KINDS[rung] in (KINDS["QDMC"], KINDS["LinearMPC"])
-    ):
-        space = _with_models(space, model, workshop)
+    space = _with_variants(rung, workshop)
 
     errors = []
     for variant in list(space.variants):
@@ -163,9 +188,7 @@ def space_of(rung: str, workshop: Workshop) -> Space:
             horizon = workshop.unweighted(variant).describe().horizon
         except InputError as error:
             errors.append(str(error))
-            if space.places:
-                del space.places[space.variants.index(variant)]
-            space.variants.remove(variant)
+            space.drop(variant)
         else:
             space.longest_horizon = max(space.longest_horizon, LONGEST * horizon)
     if not space.variants:
@@ -187,38 +210,52 @@ def _check_kind(rung: str, workshop: Workshop) -> None:
     if rung not in ("PID", "QDMC") and not isinstance(model, Plant):
         raise NotApplicable("It needs equations, and the model is a table of step responses.")
     if rung in ("transformed", "scheduled", "UDMC", "NMPC") and not is_nonlinear(model):
-        raise NotApplicable(
-            f"The plant is linear, so it would only repeat {'LinearMPC' if rung == 'NMPC' else 'QDMC'}."
-        )
+        repeated = "LinearMPC" if rung == "NMPC" else "QDMC"
+        raise NotApplicable(f"The plant is linear, so it would only repeat {repeated}.")
     if rung in ("transformed", "scheduled") and not is_steady(model):
         raise NotApplicable("The plant has steady=False, so it has no steady-state curves.")
 
 
-def _with_models(space: Space, model: Plant, workshop: Workshop) -> Space:
-    rung = space.rung
-    goals = workshop.leader.goals
+def _with_variants(rung: str, workshop: Workshop) -> Space:
+    model = workshop.model
+    if rung == "PID":
+        return Space(rung, [Design(rung), *workshop.own_designs(rung)])
+    has_other_points = isinstance(model, Plant) and is_nonlinear(model) and model.steady
+    if rung in ("UDMC", "NMPC") or not has_other_points:
+        return Space(rung, [Design(rung)])
+    assert isinstance(model, Plant)
     if rung == "transformed":
-        if model.dynamics.linearisation.is_unstable:
-            return space
-        given = [own.settings.get("transforms") for own in workshop.study.controllers.values()]
-        transforms = [*filter(None, given), *curves.transforms(model, goals)]
-        variants = [Design(rung, settings={"transforms": own}) for own in transforms]
-        if not variants:
-            raise NotApplicable("No steady-state curve both bends and keeps its direction inside the limits.")
-        return Space(rung, variants)
+        return Space(rung, _transformed(model, workshop))
 
-    points = curves.model_points(model, workshop.study.scenario, goals)
-    local_plants = [own for own in map(workshop.plant_at, points) if isinstance(own, Plant)]
+    points = curves.model_points(model, workshop.study.scenario, workshop.leader.goals)
+    local_plants = [plant for plant in map(workshop.plant_at, points) if isinstance(plant, Plant)]
     if rung == "scheduled":
-        sources = [own.describe().source for own in workshop.study.controllers.values()]
-        schedules = [(own.signal, tuple(own.models)) for own in sources if isinstance(own, Schedule)]
-        variants = [Design(rung, schedule=own) for own in schedules + curves.schedules(model, local_plants, goals)]
-        if not variants:
-            raise NotApplicable("The scenario has no second steady state that is stable and inside the limits.")
-        return Space(rung, variants)
+        return Space(rung, _scheduled(model, local_plants, workshop))
+    variants = [Design(rung)] + [Design(rung, at=point) for point in points]
+    return Space(rung, variants, places=[_place(plant, model) for plant in [model, *local_plants]])
 
-    signals = model.inputs + model.outputs
-    places = [
-        np.array([own.nominal[signal.name] / signal.size for signal in signals]) for own in [model, *local_plants]
-    ]
-    return Space(rung, [Design(rung), *(Design(rung, at=point) for point in points)], places=places)
+
+def _place(plant: Plant, model: Plant) -> Array:
+    """Its operating point, in the sizes of the model's signals."""
+    return np.array([plant.nominal[signal.name] / signal.size for signal in model.inputs + model.outputs])
+
+
+def _transformed(model: Plant, workshop: Workshop) -> list[Design]:
+    """With the study's own transforms, and those of the steady-state curves."""
+    if model.dynamics.linearisation.is_unstable:  # building this design then says why it doesn't apply
+        return [Design("transformed")]
+    given = [controller.settings.get("transforms") for controller in workshop.study.controllers.values()]
+    choices = [*filter(None, given), *curves.transforms(model, workshop.leader.goals)]
+    if not choices:
+        raise NotApplicable("No steady-state curve both bends and keeps its direction inside the limits.")
+    return [Design("transformed", settings={"transforms": transforms}) for transforms in choices]
+
+
+def _scheduled(model: Plant, local_plants: list[Plant], workshop: Workshop) -> list[Design]:
+    """With the study's own schedules, and those along the scenario."""
+    sources = [controller.describe().source for controller in workshop.study.controllers.values()]
+    given = [(source.signal, tuple(source.models)) for source in sources if isinstance(source, Schedule)]
+    choices = given + curves.schedules(model, local_plants, workshop.leader.goals)
+    if not choices:
+        raise NotApplicable("The scenario has no second steady state that is stable and inside the limits.")
+    return [Design("scheduled", schedule=schedule) for schedule in choices]

@@ -1,17 +1,12 @@
-"""A ladder in sentences and in tables."""
+"""A ladder in sentences."""
 
 import math
 from collections.abc import Mapping
-from typing import Any
-
-import numpy as np
 
 from ...framework.simulation.finding import listed
 from ..tuning.contest import WORTHWHILE
 from .choice import BEST, EQUAL, Ladder
 from .standing import Standing
-
-Row = dict[str, Any]
 
 SAME_MONEY = 1e-3  # of the cost: a smaller difference is within the noise
 
@@ -26,74 +21,115 @@ def decision(ladder: Ladder, prices: Mapping[str, float], time_unit: str) -> lis
 
 
 def _headline(ladder: Ladder, choice: Standing) -> str:
-    simpler = [own for own in ladder.standings[: ladder.standings.index(choice)] if own.applies]
-    unable = [f"{own.rung} {faults[0]}" for own in simpler if (faults := ladder.faults(own))]
+    reservation = _reservation(ladder, choice)
+    reasons = "; ".join(_reasons(ladder, choice))
+    if not reasons:
+        return f"Use {choice.rung}{reservation}, the simplest controller that applies."
+    if reservation:
+        return f"Use {choice.rung}{reservation}; {reasons}."
+    return f"Use {choice.rung}: {reasons}."
+
+
+def _reservation(ladder: Ladder, choice: Standing) -> str:
+    if faults := ladder.faults(choice):
+        return f", although it {faults[0]}, since no rung does the whole job"
+    if faults := ladder.common_faults(choice):
+        return f", although it {faults[0]}, which no rung avoids"
+    return ""
+
+
+def _reasons(ladder: Ladder, choice: Standing) -> list[str]:
+    """Why no simpler rung is chosen. Faults come before any percentage."""
+    simpler = [standing for standing in ladder.standings if ladder.is_above(choice, standing)]
+    unable = [f"{standing.rung} {faults[0]}" for standing in simpler if (faults := ladder.faults(standing))]
     reasons = [listed(unable, len(unable))] if unable else []
     if nearest := ladder.nearest_beaten:
-        gain = np.nanmax([ladder.gain(choice, nearest, comparison) for comparison in (BEST, EQUAL)])
+        comparison = _deciding(ladder, choice, nearest)
+        gain = ladder.gain(choice, nearest, comparison)
         reason = f"it has {_less(gain)} than {nearest.rung}, the best of the simpler ones"
+        if comparison == EQUAL:
+            reason += f", {EQUAL}"
         if round(gain) < WORTHWHILE:
             reason += f", and only that one is {WORTHWHILE:g} % behind a higher rung"
         reasons.append(reason)
-    although = ""
-    if faults := ladder.faults(choice):
-        although = f", although it {faults[0]}, since no rung does the whole job"
-    elif faults := ladder.common_faults(choice):
-        although = f", although it {faults[0]}, which no rung avoids"
-    because = (
-        f"{';' if although else ':'} {'; '.join(reasons)}" if reasons else ", the simplest controller that applies"
-    )
-    return f"Use {choice.rung}{although}{because}."
+    return reasons
+
+
+def _deciding(ladder: Ladder, standing: Standing, over: Standing) -> str:
+    """The comparison to quote. That at the best tunings is the easier to act on, so it is taken if it is enough."""
+    if ladder.beats(standing, over, BEST):
+        return BEST
+    return EQUAL if ladder.gain(standing, over, EQUAL) > ladder.gain(standing, over, BEST) else BEST
 
 
 def _next_rung(ladder: Ladder, choice: Standing, prices: Mapping[str, float], time_unit: str) -> str:
     rival = ladder.rival
     if rival is None:
         return "No other rung gets through the scenario."
-    gains = [
-        f"{_less(ladder.gain(rival, choice, own))} {own}"
-        for own in (BEST, EQUAL)
-        if not math.isnan(ladder.gain(rival, choice, own))
-    ]
-    is_higher = ladder.standings.index(rival) > ladder.standings.index(choice)
-    lead = f"The best higher rung, {rival.rung}," if is_higher else f"The nearest simpler rung, {rival.rung},"
-    saving = money(choice, prices) - money(rival, prices)
-    worth = ""
-    if abs(saving) > SAME_MONEY * abs(money(choice, prices)):
-        worth = f"; it would {'save' if saving > 0 else 'cost'} {abs(saving):.3g} for each {time_unit or 'time unit'}"
-    elif prices:
-        worth = "; it would save no money"
-    return f"{lead} has {' and '.join(gains)}{worth}."
+    gains = {comparison: ladder.gain(rival, choice, comparison) for comparison in (BEST, EQUAL)}
+    errors = [f"{_less(gain)} {comparison}" for comparison, gain in gains.items() if not math.isnan(gain)]
+    which = "best higher" if ladder.is_above(rival, choice) else "nearest simpler"
+    worth = _worth(rival, choice, prices, time_unit)
+    return f"The {which} rung, {rival.rung}, has {' and '.join(errors)}{worth}."
+
+
+def _worth(rival: Standing, choice: Standing, prices: Mapping[str, float], time_unit: str) -> str:
+    if not prices:
+        return ""
+    cost = choice.money(prices)
+    saving = cost - rival.money(prices)
+    if abs(saving) > SAME_MONEY * abs(cost):
+        verb = "save" if saving > 0 else "cost"
+        return f"; it would {verb} {abs(saving):.3g} for each {time_unit or 'time unit'}"
+    return "; it would save no money"
 
 
 def _certainty(ladder: Ladder, choice: Standing) -> str:
-    others: dict[str, list[str]] = {}
-    for case in ladder.cases[1:]:
+    cases = ladder.cases[1:]
+    changes: dict[str, list[str]] = {}  # the labels of the cases, by the rung that they would choose
+    for case in cases:
         other = ladder.choose(case=case)
         if other is not None and other is not choice:
-            others.setdefault(other.rung, []).append(case.label)
-    span = ""
-    if nearest := ladder.nearest_beaten:  # that gain decides the choice
-        low, high = ladder.gain_range(choice, nearest, BEST)
-        span = f"the gain of {choice.rung} over {nearest.rung} lies between {low:z.0f} and {high:z.0f} %, and "
+            changes.setdefault(other.rung, []).append(case.label)
+    gets_through = all(ladder.finishes(choice, case) for case in cases)
+    failing = f"{choice.rung} doesn't get through every case"
+
+    if changes:
+        count = sum(map(len, changes.values()))
+        examples = [f"to {rung} with {labels[0]}" for rung, labels in changes.items()]
+        ending = f"in {count} of {len(cases)} cases the choice changes: {'; '.join(examples)}"
+        ending += "" if gets_through else f"; {failing}"
+    else:
+        ending = "the choice stays" if gets_through else f"the choice stays, but {failing}"
+    return f"With a wrong plant, more noise or other weights, {_range(ladder, choice)}{ending}."
+
+
+def _range(ladder: Ladder, choice: Standing) -> str:
+    """Of the gain that decides the choice."""
+    if nearest := ladder.nearest_beaten:
+        low, high = ladder.gain_range(choice, nearest, _deciding(ladder, choice, nearest))
+        subject = f"the gain of {choice.rung} over {nearest.rung}"
     elif ladder.rival is not None:
         low, high = ladder.gain_range(ladder.rival, choice, BEST)
-        span = f"that gain lies between {low:z.0f} and {high:z.0f} %, and "
-    changes = [f"{rung} with {labels[0]}" for rung, labels in others.items()]
-    ending = f"the choice changes: to {'; to '.join(changes)}" if changes else "the choice stays"
-    if not all(ladder.finishes(choice, case) for case in ladder.cases):
-        ending += f"{'; ' if changes else ', but '}{choice.rung} doesn't get through every case"
-    return f"With a wrong plant, more noise or other weights, {span}{ending}."
+        subject = "that gain"
+    else:
+        return ""
+    return f"{subject} lies between {low:z.0f} and {high:z.0f} %, and "
 
 
 def failures(ladder: Ladder) -> list[str]:
     """The cases that the ranges leave out, since a rung that can do the job fails there."""
+    if not ladder.able:
+        return []
     sentences = []
-    for case in ladder.cases[1:] if ladder.able else ():
-        if failing := [own.rung for own in ladder.able if not ladder.finishes(own, case)]:
-            failing = ["every rung"] if len(failing) == len(ladder.able) > 1 else failing
-            verb = "fails" if len(failing) == 1 else "fail"
-            sentences.append(f"With {case.label}, {listed(failing, len(failing))} {verb}.")
+    for case in ladder.cases[1:]:
+        failing = [standing.rung for standing in ladder.able if not ladder.finishes(standing, case)]
+        if len(failing) == 1:
+            sentences.append(f"With {case.label}, {failing[0]} fails.")
+        elif len(failing) == len(ladder.able):
+            sentences.append(f"With {case.label}, every rung fails.")
+        elif failing:
+            sentences.append(f"With {case.label}, {listed(failing, len(failing))} fail.")
     return sentences
 
 
@@ -108,12 +144,12 @@ def disagreement(ladder: Ladder) -> list[str]:
     simpler, higher = sorted((by_movement, by_best), key=ladder.standings.index)
     assert simpler.best and higher.best
     lead = f"The two comparisons disagree: {EQUAL} the choice is {by_movement.rung}, and {BEST} it is {by_best.rung}."
-    ratio = higher.best.trial.movement / (simpler.best.trial.movement or math.nan)
     if higher is by_best:
-        return [
-            f"{lead} {higher.rung} stays well damped while it moves {ratio:.2g} times as much as {simpler.rung} can."
-        ]
-    return [f"{lead} {simpler.rung} keeps up with {higher.rung} only if it may move more."]
+        ratio = higher.best.trial.movement / (simpler.best.trial.movement or math.nan)
+        cause = f"{higher.rung} stays well damped while it moves {ratio:.2g} times as much as {simpler.rung} can."
+    else:
+        cause = f"{simpler.rung} keeps up with {higher.rung} only if it may move more."
+    return [f"{lead} {cause}"]
 
 
 def not_applying(ladder: Ladder) -> list[str]:
@@ -124,68 +160,3 @@ def _less(gain: float) -> str:
     if abs(gain) < 0.5:
         return "the same error"
     return f"{abs(gain):.0f} % {'less' if gain > 0 else 'more'} error"
-
-
-def money(standing: Standing, prices: Mapping[str, float]) -> float:
-    """The mean cost for each unit of time."""
-    return sum(price * standing.means.get(name, math.nan) for name, price in prices.items()) if prices else math.nan
-
-
-def ladder_rows(ladder: Ladder, baseline: str, prices: Mapping[str, float]) -> list[Row]:
-    """Gains are over the rung `baseline`."""
-    rows = []
-    for own in ladder.standings:
-        row: Row = {"rung": own.rung, "verdict": _verdict(ladder, own), "design": own.description}
-        row["note"] = "; ".join(ladder.faults(own) + ladder.common_faults(own)) if own.applies else own.obstacle
-        if own.best:
-            row |= {"best_iae": own.best.trial.error, "best_movement": own.best.trial.movement}
-            row |= {"step_seconds": own.best.trial.step_seconds, "money": money(own, prices)}
-            for column, comparison in (("gain", EQUAL), ("best_gain", BEST)):
-                low, high = ladder.gain_range(own, ladder[baseline], comparison)
-                row |= {
-                    column: ladder.gain(own, ladder[baseline], comparison),
-                    f"{column}_low": low,
-                    f"{column}_high": high,
-                }
-        if own.equal:
-            row |= {"total_iae": own.equal.trial.error, "movement": own.equal.trial.movement}
-        rows.append(row)
-    return rows
-
-
-def _verdict(ladder: Ladder, standing: Standing) -> str:
-    if not standing.applies:
-        return "doesn't apply"
-    if standing is ladder.choice:
-        return "choice"
-    if standing not in ladder.able:
-        return "can't do the job"
-    assert ladder.choice is not None
-    is_higher = ladder.standings.index(standing) > ladder.standings.index(ladder.choice)
-    if not is_higher:
-        return "beaten"
-    is_worse = all(not ladder.gain(standing, ladder.choice, own) > -WORTHWHILE for own in (BEST, EQUAL))
-    return "worse" if is_worse else f"gains under {WORTHWHILE:g} %"
-
-
-def output_rows(ladder: Ladder, baseline: str, prices: Mapping[str, float]) -> list[Row]:
-    """For each rung at its best, and each output that has a setpoint or a limit."""
-    units = {signal.name: signal.unit for signal in ladder.signals}
-    rows = []
-    for own in ladder.finishing:
-        for name, back_off in own.back_offs.items():
-            nearer = ladder[baseline].back_offs.get(name, math.nan) - back_off
-            rows.append(
-                {
-                    "rung": own.rung,
-                    "output": name,
-                    "unit": units[name],
-                    "mean_error": own.mean_errors.get(name, math.nan),
-                    "peak_error": own.peak_errors.get(name, math.nan),
-                    "offset": own.offsets.get(name, math.nan),
-                    "back_off": back_off,
-                    "nearer": nearer,
-                    "worth": nearer * abs(prices.get(name, math.nan)),
-                }
-            )
-    return rows

@@ -9,7 +9,7 @@ from ...framework.models.plant import Plant
 from ...framework.simulation.loop import Progress
 from ..files.study import Study
 from ..given import check_study
-from ..ladder.climb import Climb
+from ..ladder.climb import Climb, best_of
 from ..ladder.designs import Design
 from ..ladder.result import climbed, comparisons, searched
 from ..sweeps.long_jobs import planned_steps, prepare
@@ -96,8 +96,8 @@ def assess(
             notes += _prepare(study, climb.job_steps)
         found = searched(climb, workforce)
 
-        linear = found["QDMC"]
-        design = Design("QDMC") if isinstance(linear, str) or linear[0].trial.failure else linear[0].design
+        linear = best_of(found["QDMC"])
+        design = linear.design if linear else Design("QDMC")
         tasks: dict[Any, Callable[[], Any]] = {"scenario": partial(on_scenario, climb, trio, design)}
         tasks |= comparisons(climb, found)
         if trio:

@@ -11,8 +11,9 @@ from ...framework.signals import Signal
 from ...framework.simulation.finding import listed
 from ..files.study import Study
 from ..given import Result
-from ..ladder.result import COLUMNS as LADDER_COLUMNS
-from ..ladder.result import OUTPUT_COLUMNS, Climbed
+from ..ladder.result import Climbed
+from ..ladder.tables import COLUMNS as LADDER_COLUMNS
+from ..ladder.tables import OUTPUT_COLUMNS
 from ..output import output_folder
 from ..reports.ladder import plot_ladder, short_ladder
 from ..reports.verdict import LadderData, VerdictData, plot_verdict, verdict_page

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from dmckit.framework import InputError, simulate
 from dmckit.studies import assess, load_study
-from dmckit.studies.ladder.standing import other_cases
+from dmckit.studies.ladder.cases import other_cases
 from dmckit.studies.tuning.contest import against, with_trio
 from dmckit.studies.tuning.robustness import Robustness
 from dmckit.studies.tuning.trade_off import TradeOff
