@@ -1,9 +1,6 @@
 """The extended Kalman filter."""
 
 import math
-from functools import cache
-from importlib import import_module
-from types import ModuleType
 
 import numpy as np
 
@@ -12,6 +9,7 @@ from ...framework.simulation.move import Move
 from ..base.readings import Readings
 from ..base.state import State, stored_array, stored_counts
 from ..prediction.state_bounds import inner_bounds
+from ..solvers import lapack
 from .bounds import is_inside, likeliest_inside, square_root
 from .estimator import Estimate
 from .model import EstimationModel
@@ -46,10 +44,11 @@ class KalmanFilter(ModelBasedEstimator):
         self._spikes = Spikes(model.sampled.plant.outputs, noise.sensors)
 
         self._bounds = self.quantities.bounds
-        self._has_bounds = bool(np.isfinite(self._bounds).any())
         self._inner_bounds = self._bounds.copy()
         if not model.sampled.is_exact:  # exact steps can't break down on a bound
             self._inner_bounds[:, : model.past.start] = inner_bounds(model.sampled.dynamics)
+        bounded = np.flatnonzero(np.isfinite(self._inner_bounds).any(axis=0)).tolist()
+        self._ranges = [(i, *self._inner_bounds[:, i].tolist()) for i in bounded]
 
         # Start from the usual covariance, so that the first samples are treated like all others.
         self._usual = self._drift_covariance
@@ -113,10 +112,9 @@ class KalmanFilter(ModelBasedEstimator):
 
         innovations, variances = self._correct(readings, move, is_fresh)
         self._watch.innovations(innovations, variances, self.values, readings, move)
-        if self._has_bounds:
+        if not self._is_off_bounds(self.values):
             pinned = (self.values <= self._inner_bounds[0]) | (self.values >= self._inner_bounds[1])
-            if np.count_nonzero(pinned):
-                self._watch.on_bounds(pinned, self._covariance, move)
+            self._watch.on_bounds(pinned, self._covariance, move)
         self._watch.estimate(self.values, self.values - predicted, readings, move)
         outputs, _ = self._model.measure(self.values)
         return Estimate(outputs, innovations, states=self.values, restarted=restarted)
@@ -189,8 +187,16 @@ class KalmanFilter(ModelBasedEstimator):
     def _measurement_update(self, slopes: Array) -> tuple[Array, Array, Array]:
         return measurement_update(self._covariance, slopes, self._sensor_covariance)
 
+    def _is_off_bounds(self, z: Array) -> bool:
+        """As at nearly every step. For the usual few bounds, plain numbers are quicker than arrays."""
+        values = z.tolist()
+        for i, low, high in self._ranges:  # noqa: SIM110 - and a loop is quicker than `all`
+            if not low < values[i] < high:
+                return False
+        return True
+
     def _inside(self, z: Array) -> Array:
-        if not self._has_bounds or is_inside(z, self._inner_bounds):
+        if self._is_off_bounds(z):
             return z
         if not is_inside(z, self._bounds):
             z, _ = likeliest_inside(z, square_root(self._covariance), self._bounds)
@@ -217,19 +223,15 @@ class KalmanFilter(ModelBasedEstimator):
             )
 
 
-@cache
-def _lapack() -> ModuleType:
-    """For a few readings, the checks in NumPy's `solve` take longer than all the rest of the update."""
-    return import_module("scipy.linalg.lapack")
-
-
 def measurement_update(covariance: Array, slopes: Array, noise: Array) -> tuple[Array, Array, Array]:
     """The gain K, the covariance after the readings, and the variances of the innovations."""
     shared = slopes.dot(covariance)
     of_innovations = shared.dot(slopes.T) + noise
-    _, _, solution, is_singular = _lapack().dgesv(of_innovations, shared)
-    if is_singular:
+    solution = lapack.solve(of_innovations, shared)
+    if solution is None:
         raise np.linalg.LinAlgError("The covariance of the innovations is singular.")
     gain = solution.T
-    covariance = covariance - gain.dot(shared)
-    return gain, (covariance + covariance.T) / 2, of_innovations.diagonal()  # rounding would let it grow lopsided
+    after = covariance - gain.dot(shared)
+    after += after.T.copy()  # the mean of the two, since rounding would let it grow lopsided
+    after *= 0.5
+    return gain, after, of_innovations.diagonal()

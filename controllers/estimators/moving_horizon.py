@@ -98,7 +98,7 @@ class MovingHorizon(KalmanFilter):
 
         A bound is often a false minimum: with no reactant, nothing happens, and no slope tells that it should.
         """
-        if self._is_linear or not self._has_bounds:
+        if self._is_linear or not self._ranges:
             return None
         low, high = self._inner_bounds
         deviations = np.sqrt(np.abs(fit.covariance.diagonal()))
@@ -182,7 +182,7 @@ class MovingHorizon(KalmanFilter):
         best = means + effects.dot(solved[:, 0].dot(seen))
         covariance = newest.dot(newest.T) - shared.T.dot(solved[:, 1:])
         cost = float(misses.dot(solved[:, 0]))
-        if self._has_bounds and not is_inside(best, self._inner_bounds):
+        if not self._is_off_bounds(best):
             if not is_inside(best, self._bounds):
                 roots = _root_after_readings(effects.reshape(samples * count, -1), seen)
                 best, cost_of_bounds = likeliest_inside(best.ravel(), roots, np.tile(self._bounds, samples))

@@ -23,6 +23,8 @@ class PickingMatrix:
 
     def dot(self, dense: Array) -> Array:
         product: Array = dense.take(self._picked, axis=0)
+        if self._factors.shape != product.shape:  # a factor for each entry is quicker than one for each row
+            self._factors = np.repeat(self._factors[:, :1], product.shape[1], axis=1)
         product *= self._factors
         if len(self._sums):
             product[self._sums] = self._summing_rows @ dense

@@ -5,6 +5,7 @@ import numpy as np
 
 from ...framework.signals import Array
 from ..problem.problem import TOLERANCE
+from . import lapack
 from .damping import damping
 from .program import RUNAWAY, Program
 
@@ -33,6 +34,7 @@ class QuadraticProgram(Program):
     def forget(self) -> None:
         self._warm_for: Array | None = None  # the weights that the workspace was set up with
         self._has_new_matrices = True
+        self._is_free = False  # whether the last solution, of matrices that keep changing, met no bound
 
     def set_matrices(self, cost: Array, rows: Array) -> None:
         super().set_matrices(cost, rows)
@@ -45,18 +47,32 @@ class QuadraticProgram(Program):
         gradient = self.residuals.dot(self.cost)
         if self.prices is not None:
             gradient += self.prices
+        if self._is_free and (x := self._free_optimum(gradient, lower, upper)) is not None:
+            return x
+        self._is_free = False
         lower = np.maximum(lower, -INFINITY)
         upper = np.minimum(upper, INFINITY)
         if weights is self._warm_for:
-            if self._has_new_matrices:
+            matrices_change = self._has_new_matrices
+            if matrices_change:
                 rows = self.rows if len(self.rows) else None
                 flag = self._workspace.update(self._hessian, gradient, rows, upper, lower)
             else:
                 flag = self._workspace.update(None, gradient, None, upper, lower)
             x = self._answer(flag)
             if x is not None and self._is_optimal(x, gradient, lower, upper):
+                self._is_free = matrices_change and not np.count_nonzero(self._info["lam"])
                 return x
         return self._solve_cold(gradient, lower, upper, weights)
+
+    def _free_optimum(self, gradient: Array, lower: Array, upper: Array) -> Array | None:
+        """x = −H⁻¹·g, if that is inside the bounds. It takes half the time of loading new matrices into DAQP."""
+        x = lapack.solve_definite(self._hessian, -gradient)
+        if x is None or not x.dot(x) < RUNAWAY:
+            return None
+        values = self.values(x)
+        is_inside = (lower <= values) & (values <= upper)
+        return x if np.count_nonzero(is_inside) == len(values) else None
 
     def _is_optimal(self, x: Array, gradient: Array, lower: Array, upper: Array) -> bool:
         """The conditions of Karush, Kuhn and Tucker, for the bounded values v and their duals λ:
@@ -76,7 +92,8 @@ class QuadraticProgram(Program):
                 values -= duals * self._softness
             pushed = values + duals
         values -= np.minimum(np.maximum(pushed, lower), upper)
-        return bool(values.dot(values) + slope.dot(slope) < TOLERANCE**2 * (1 + x.dot(x) + gradient.dot(gradient)))
+        miss = values.dot(values) + slope.dot(slope)
+        return bool(miss < TOLERANCE**2 * (1 + x.dot(x) + gradient.dot(gradient)))
 
     def _solve_cold(self, gradient: Array, lower: Array, upper: Array, weights: Array) -> Array | None:
         has_soft_bounds = bool(np.isfinite(weights).any())

@@ -67,7 +67,17 @@ def test_a_fault_that_no_rung_avoids_is_told_and_a_rung_is_still_chosen():
 
 def test_the_finding_says_where_the_choice_changes():
     certainty = decision(rung("QDMC", 100, with_noise=110), rung("NMPC", 70, with_noise=108))[2]
-    assert "the choice changes: to QDMC with more noise" in certainty
+    assert "in 1 of 1 cases the choice changes: to QDMC with more noise" in certainty
+
+
+@pytest.mark.parametrize(
+    ("equal", "best", "quoted"),
+    [(60, 97, "40 % less error than QDMC, the best of the simpler ones, at equal"), (60, 80, "20 % less error")],
+)
+def test_the_range_is_that_of_the_gain_in_the_headline(equal, best, quoted):
+    headline, _, certainty = decision(rung("QDMC", 100), rung("UDMC", best, equal=equal))
+    assert quoted in headline
+    assert f"between {quoted[:2]} and {quoted[:2]} %" in certainty
 
 
 def test_a_case_in_which_a_rung_fails_is_named_and_gives_no_gain():
