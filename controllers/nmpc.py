@@ -275,8 +275,14 @@ class NMPC(Estimating, Nonlinear):
         saturated: Mapping[str, str] | None = None,
         switched_off: Collection[str] = (),
     ) -> Move:
-        given = (outputs, setpoints, disturbances, applied, manual)
-        move = super().step(*given, saturated=saturated, switched_off=switched_off)
+        move = super().step(
+            outputs, setpoints, disturbances, applied, manual, saturated=saturated, switched_off=switched_off
+        )
+        if self._ignored_setpoints:
+            self._warn_of_ignored_setpoints()
+        return move
+
+    def _warn_of_ignored_setpoints(self) -> None:
         for i in [i for i in self._ignored_setpoints if self._readings.setpoints[i] != self.outputs[i].nominal]:
             self._ignored_setpoints.remove(i)
             name = self.outputs[i].name
@@ -284,7 +290,6 @@ class NMPC(Estimating, Nonlinear):
                 f"The setpoint of {name} is not followed: with a cost and steady=False, outputs have weight 0 "
                 f"by default. Give output_weights={{'{name}': 1}}."
             )
-        return move
 
     def _given_terms(self) -> GivenTerms:
         return GivenTerms(self.cost, self.terminal_cost, self.constraints, self.terminal_constraints)

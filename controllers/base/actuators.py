@@ -93,10 +93,10 @@ class Actuators:
             self._bad.append(i)
             move.flag(Status.BAD_MEASUREMENT, f"the applied value of {self._names[i]} is bad")
             return command
-        inside: float = min(max(value, self._lowest[i]), self._highest[i])
-        if inside != value and i not in readings.manual and self._is_rounded(i, value):
-            value = inside
-        is_blocked = readings.saturated.get(i) == ("high" if command > value else "low")
+        is_inside = self._lowest[i] <= value <= self._highest[i]
+        if not is_inside and i not in readings.manual and self._is_rounded(i, value):
+            value = min(max(value, self._lowest[i]), self._highest[i])
+        is_blocked = readings.saturated and readings.saturated.get(i) == ("high" if command > value else "low")
         if i in readings.manual or is_blocked:
             self._following.excuse(i)
         elif readings.samples > 1:

@@ -75,7 +75,8 @@ class Following:
             return
         is_first = math.isinf(self._finest[i])
         self._finest[i] = WIDEST_BAND * self._sizes[i] if is_first else step
-        self._list_unproven()
+        if ROOM * self._finest[i] <= NARROWEST_BAND * self._sizes[i]:
+            self._list_unproven()
 
     def _list_unproven(self) -> None:
         self._unproven = [i for i in self._unproven if ROOM * self._finest[i] > NARROWEST_BAND * self._sizes[i]]

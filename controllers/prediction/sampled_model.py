@@ -28,6 +28,8 @@ STIFF = 16  # with more explicit steps than this in a sample, implicit ones are 
 LARGE = 40  # and so they are with more steps times states, since the Jacobian of explicit steps fills in
 MOST_EXPLICIT_STEPS = 64  # the expressions of more would take too long to build
 MOST_IMPLICIT_STEPS = 8
+IMPLICIT_WORK = 16  # Runge-Kutta steps that take about as long as one implicit step
+ADAPTIVE_WORK = 1024  # and as one sample by SUNDIALS
 MOST_ENTRIES = 900  # of a matrix that is written out; its Jacobian is then built in a time that grows with the cube
 MOST_SHARED = 24  # functions for one plant: those of a few designs; a sweep over dt would otherwise fill the memory
 
@@ -48,7 +50,9 @@ class Scheme(NamedTuple):
     @property
     def work(self) -> int:
         """About how many Runge-Kutta steps take as long."""
-        return {"explicit": self.steps, "implicit": 16 * self.steps, "quick adaptive": 1024}[self.method]
+        if self.method == "explicit":
+            return self.steps
+        return IMPLICIT_WORK * self.steps if self.method == "implicit" else ADAPTIVE_WORK
 
 
 class Term(NamedTuple):

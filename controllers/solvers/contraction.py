@@ -4,7 +4,7 @@ from ..base.state import State, stored_floats
 
 WITHOUT_EXPERIENCE = 0.1  # a plant that is far from linear leaves about this share
 LEAST = 3e-4  # a step in a direction where the plant is linear says little of the others
-AGEING = 1.25  # each use raises the estimate by this, so that it is soon measured again
+AGEING = 1.15  # each use raises the estimate by this, which doubles it in five samples; so it is measured again
 
 
 class FirstContraction:
