@@ -195,6 +195,14 @@ class Predictive(Controller):
         """A new controller at a fresh start. `changes` are the settings that differ, as keywords.
 
         Weights that came from guessed scales stay when another weight is given, unless `output_weights` is.
+
+        Examples
+        --------
+        >>> from dmckit.controllers import QDMC
+        >>> from dmckit.plants import single_loop
+        >>> controller = QDMC(single_loop().step_response(dt=1), move_limits=0.1)
+        >>> controller.replace(control_horizon=2).tuning["control_horizon"]
+        {'u': 2}
         """
         new_weights = {name for name in WEIGHTS if changes.get(name) is not None}
         is_guessed = isinstance(self._law, PredictiveLaw) and self._law.problem.tuning.defaults.guessed

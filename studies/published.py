@@ -39,9 +39,8 @@ def reproduce() -> "pd.DataFrame":
 
     Examples
     --------
-    >>> from dmckit.studies import reproduce
-    >>> table = reproduce()  # doctest: +SKIP
-    >>> differing = table[~table["reproduced"]]  # doctest: +SKIP
+    >>> table = reproduce()
+    >>> differing = table[~table["reproduced"]]
     """
     import pandas as pd
 

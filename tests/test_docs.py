@@ -29,7 +29,9 @@ def blocks(page, language):
 @pytest.mark.parametrize(
     "file", sorted(f for f in SOURCES if ">>>" in f.read_text("utf-8")), ids=lambda file: file.name
 )
-def test_docstrings(file):
+def test_docstrings(file, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert "+SKIP" not in file.read_text("utf-8")
     module = importlib.import_module(".".join(["dmckit", *file.relative_to(ROOT).with_suffix("").parts]))
     failed, tried = doctest.testmod(module)
     assert tried and not failed

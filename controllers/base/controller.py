@@ -236,6 +236,15 @@ class Controller:
         - `manual`: the inputs that the operator has taken. They are treated as measured disturbances.
         - `saturated`: the inputs that can't go further, each with that side: "low" or "high". They can still move back.
         - `switched_off`: the outputs that the operator has taken out of control. Their setpoints and limits are unused.
+
+        Examples
+        --------
+        >>> from dmckit.controllers import QDMC
+        >>> from dmckit.plants import single_loop
+        >>> controller = QDMC(single_loop().step_response(dt=1), move_limits=0.1)
+        >>> move = controller.step({"y": 0.0}, setpoints={"y": 1.0})
+        >>> round(move.inputs["u"], 3)
+        0.1
         """
         move = Move({})
         actuators = self._actuators
@@ -271,6 +280,15 @@ class Controller:
         """Change settings or the model between two steps. The run goes on, without a bump.
 
         `changes` are any settings, or `gain`, `lag`, `delay` and `extra_delay` as in `StepResponse.adjusted`.
+
+        Examples
+        --------
+        >>> from dmckit.controllers import QDMC
+        >>> from dmckit.plants import single_loop
+        >>> controller = QDMC(single_loop().step_response(dt=1), move_limits=0.1)
+        >>> controller.update(move_limits=0.05, gain=1.2)
+        >>> round(controller.step({"y": 0.0}, {"y": 1.0}).inputs["u"], 3)
+        0.05
         """
         own_settings = setting_names(type(self))  # a user's controller may well have a setting called `gain`
         adjustments = {key: changes.pop(key) for key in ADJUSTMENTS if key in changes and key not in own_settings}
@@ -295,7 +313,17 @@ class Controller:
         self.restore(other.snapshot())
 
     def save(self, path: FilePath) -> None:
-        """Write design and run state to the JSON file `path`, for `load_controller`. The file never holds code."""
+        """Write design and run state to the JSON file `path`, for `load_controller`. The file never holds code.
+
+        Examples
+        --------
+        >>> from dmckit.controllers import QDMC, load_controller
+        >>> from dmckit.plants import single_loop
+        >>> controller = QDMC(single_loop().step_response(dt=1), move_limits=0.1)
+        >>> controller.save("controller.json")
+        >>> type(load_controller("controller.json")).__name__
+        'QDMC'
+        """
         write_controller(path, self.describe(), self.settings, self.snapshot())
 
     def snapshot(self) -> State | None:

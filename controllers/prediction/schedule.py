@@ -70,12 +70,27 @@ class Schedule:
             As for `Schedule`.
         points : sequence of float
             In the signal's unit.
+
+        Examples
+        --------
+        >>> from dmckit.plants import spherical_tank
+        >>> schedule = Schedule.from_plant(spherical_tank(), dt=30, signal="level", points=[0.2, 0.4])
+        >>> list(schedule.models)
+        [0.2, 0.4]
         """
         models = local_models(plant, signal, points, lambda local: local.step_response(dt))
         return cls(signal, models, plant.step_response(dt))
 
     def shares(self, value: float) -> Array:
-        """The weight of each model at this `value` of the signal, in the signal's unit."""
+        """The weight of each model at this `value` of the signal, in the signal's unit.
+
+        Examples
+        --------
+        >>> from dmckit.plants import spherical_tank
+        >>> schedule = Schedule.from_plant(spherical_tank(), dt=30, signal="level", points=[0.2, 0.4])
+        >>> schedule.shares(0.25).round(2).tolist()
+        [0.75, 0.25]
+        """
         places = np.arange(len(self.models))
         place = np.interp(value, list(self.models), places)
         return np.asarray(np.maximum(1 - np.abs(places - place), 0))
@@ -85,7 +100,14 @@ class Schedule:
         return self._with_each(lambda model: model.truncated(model_horizon))
 
     def adjusted(self, **changes: ByPair) -> Self:
-        """The schedule with `StepResponse.adjusted` applied to each model. `changes` are that method's keywords."""
+        """The schedule with `StepResponse.adjusted` applied to each model. `changes` are that method's keywords.
+
+        Examples
+        --------
+        >>> from dmckit.plants import spherical_tank
+        >>> schedule = Schedule.from_plant(spherical_tank(), dt=30, signal="level", points=[0.2, 0.4])
+        >>> slower = schedule.adjusted(lag=1.2)
+        """
         return self._with_each(lambda model: model.adjusted(**changes))
 
     def _with_each(self, change: Callable[[StepResponse], StepResponse]) -> Self:

@@ -1,6 +1,5 @@
 """Plans for a plant test, and their trial on a simulated plant."""
 
-import itertools
 import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
@@ -11,12 +10,20 @@ from ..checks import MAX_SAMPLES, InputError, check_names, check_size, count, nu
 from ..models.plant import Plant
 from ..models.step_response import StepResponse
 from ..models.stepper import PlantStopped
-from ..signals import Array, as_signals, names, numbers_by_name
+from ..signals import Array, Signal, as_signals, names, nominals, numbers_by_name
 from ..simulation.scenario import Scenario, draw_noise
 from ..simulation.simulator import Simulator
+from . import patterns
 
 if TYPE_CHECKING:
     import pandas as pd
+
+USUAL_SAMPLES = 40  # in a settling time: about as many coefficients as a DMC model has
+FEWEST_SAMPLES = 4  # with fewer, no curve shows
+PRBS_LENGTH = 6  # settling times for each input, and as many again for the noise
+REST = 0.5  # settling times before the first move, which show the level and the noise
+LARGEST_SEED = 2**53  # a larger one would lose digits in a file
+ROUNDING = 1e-9
 
 
 def design_test(
@@ -71,89 +78,113 @@ def design_test(
     """
     import pandas as pd
 
-    if not isinstance(amplitudes, Mapping) or not amplitudes:
-        raise InputError("Give the amplitudes by input, such as {'steam': 0.5}.")
+    _check_plant(plant, noise)
+    check_names([kind], ("prbs", "steps"), "kind of test")
+    moved = _moved_signals(amplitudes, plant)
+    sizes = numbers_by_name(amplitudes, moved, "input", "amplitudes", 0, positive=True)
+    centres = numbers_by_name(nominal, moved, "input", "nominal", nominals(moved))
+    _check_ranges(moved, centres, sizes)
+    settling_time = number(settling_time, "settling_time", positive=True)
+    seed = count(seed, "seed", LARGEST_SEED, least=0)
+    dt = _sample_time(dt, settling_time)
+    samples = _sample_count(kind, len(moved), duration, settling_time, dt)
+
+    settling = settling_time / dt
+    rest = math.ceil(REST * settling)
+    levels = np.zeros((samples, len(moved)))
+    if kind == "prbs":
+        levels[rest:] = patterns.prbs(len(moved), samples - rest, settling, seed)
+    else:
+        levels[rest:] = patterns.steps(len(moved), samples - rest, settling)
+    plan = dict(zip(amplitudes, (centres + sizes * levels).T, strict=True))
+
+    table = pd.DataFrame({"time": np.arange(samples) * dt} | plan)
+    table.attrs["units"] = {}
+    if plant:
+        units = {signal.name: signal.unit for signal in (*moved, *plant.outputs)}
+        table.attrs["units"] = {"time": plant.time_unit} | units
+        scenario = Scenario(samples * dt, disturbances=_disturbance_changes(plant, plan, dt), noise=noise, seed=seed)
+        table[names(plant.outputs)] = _readings(plant, plan, scenario, dt, samples)
+    return table
+
+
+def _check_plant(plant: object, noise: object) -> None:
     if not isinstance(plant, Plant | StepResponse | None):
         raise InputError(f"The plant must be a Plant or a StepResponse, not {plant!r}. Call it if it is a function.")
     if plant is None and noise:
         raise InputError("noise needs a plant whose outputs it is added to. Give a plant, or leave out noise.")
     if isinstance(plant, Plant) and not plant.steady:
         warn_of_model("The plant has steady=False, so the test holds its own drift. `identify` expects a steady state.")
-    check_names([kind], ("prbs", "steps"), "kind of test")
-    known = {s.name: s for s in (plant.inputs + plant.disturbances if plant else as_signals(amplitudes, "inputs"))}
+
+
+def _moved_signals(amplitudes: Mapping[str, float], plant: Plant | StepResponse | None) -> list[Signal]:
+    if not isinstance(amplitudes, Mapping) or not amplitudes:
+        raise InputError("Give the amplitudes by input, such as {'steam': 0.5}.")
+    signals = plant.inputs + plant.disturbances if plant else as_signals(amplitudes, "inputs")
+    known = {signal.name: signal for signal in signals}
     check_names(amplitudes, known, "input", "amplitudes")
-    moved = [known[name] for name in amplitudes]
-    sizes = numbers_by_name(amplitudes, moved, "input", "amplitudes", 0, positive=True)
-    centres = numbers_by_name(nominal, moved, "input", "nominal", np.array([signal.nominal for signal in moved]))
-    for signal, size, centre in zip(moved, sizes, centres, strict=True):
-        if centre - size < signal.range[0] or centre + size > signal.range[1]:
+    return [known[name] for name in amplitudes]
+
+
+def _check_ranges(moved: list[Signal], centres: Array, sizes: Array) -> None:
+    for signal, centre, size in zip(moved, centres, sizes, strict=True):
+        low, high = signal.range
+        if centre - size < low or centre + size > high:
             raise InputError(
                 f"{signal.name} = {centre:g} ± {size:g} leaves its range {signal.range}. Lower the amplitude."
             )
-    settling_time, seed = number(settling_time, "settling_time", positive=True), count(seed, "seed", 2**53, least=0)
-    dt = _round(settling_time / 40) if dt is None else number(dt, "dt", positive=True)
-    if settling_time < 4 * dt:
+
+
+def _sample_time(given: float | None, settling_time: float) -> float:
+    dt = _round_below(settling_time / USUAL_SAMPLES) if given is None else number(given, "dt", positive=True)
+    if settling_time < FEWEST_SAMPLES * dt:
         raise InputError(f"dt ({dt:g}) is too long to show a response that settles in {settling_time:g}. Lower dt.")
-    usual = (6 * len(moved) + 6 if kind == "prbs" else 4.5 * len(moved)) * settling_time
-    duration = usual if duration is None else number(duration, "duration", least=(len(moved) + 1) * settling_time)
-    n = count(np.round(duration / dt), "The number of samples, duration / dt,", MAX_SAMPLES) + 1
-    check_size(n * len(moved), "The plan", "Lower duration or raise dt.")
-    settle = settling_time / dt
-    rest = math.ceil(settle / 2)  # shows the level and the noise before the first move
-    signs = _prbs(len(moved), n - rest, settle, seed) if kind == "prbs" else _steps(len(moved), n - rest, settle)
-    values = centres + sizes * np.vstack([np.zeros((rest, len(moved))), signs])
-    table = pd.DataFrame({"time": np.arange(n) * dt} | dict(zip(amplitudes, values.T, strict=True)))
-    table.attrs["units"] = (
-        {"time": plant.time_unit} | {s.name: s.unit for s in (*moved, *plant.outputs)} if plant else {}
-    )
-    if plant:
-        table[names(plant.outputs)] = _run(plant, dict(zip(amplitudes, values.T, strict=True)), dt, noise, seed)
-    return table
+    return dt
 
 
-def _round(value: float) -> float:
+def _round_below(value: float) -> float:
     """The largest of 1, 2, 5, 10, … that isn't above the value."""
     decade = 10.0 ** math.floor(math.log10(value))
-    return max(step * decade for step in (1, 2, 5) if step * decade <= value * (1 + 1e-9))
+    return max(step * decade for step in (1, 2, 5) if step * decade <= value * (1 + ROUNDING))
 
 
-def _prbs(inputs: int, n: int, settle: float, seed: int) -> Array:
-    """Levels of ±1. The shortest hold is a fifth of the settling time, so the longest ones reach steady state."""
-    from scipy.signal import max_len_seq
-
-    hold = max(round(settle / 5), 1)
-    levels = -(-n // hold)
-    bits = max(math.ceil(math.log2(max(levels, 8 * inputs) + 1)), 3)
-    sequence = 2.0 * max_len_seq(bits)[0] - 1
-    # Copies that are shifted by more than the settling time are as good as independent.
-    starts = np.random.default_rng(seed).integers(len(sequence)) + np.arange(inputs) * len(sequence) // inputs
-    return np.asarray(sequence[(np.arange(n)[:, None] // hold + starts) % len(sequence)])
-
-
-def _steps(inputs: int, n: int, settle: float) -> Array:
-    """Levels of +1, −1 and 0. Each input is as long above as below, which brings an integrating output back."""
-    pattern = np.repeat([1, -1, 1, -1, 1, -1, 0], [4, 4, 2, 2, 1, 1, 4])  # in quarters of the settling time
-    rounds = max(round(n / (4.5 * settle * inputs)), 1)
-    signs = np.zeros((n, inputs))
-    for source, rows in zip(itertools.cycle(range(inputs)), np.array_split(np.arange(n), rounds * inputs)):
-        signs[rows, source] = pattern[np.arange(len(rows)) * len(pattern) // len(rows)]
-    return signs
+def _sample_count(kind: str, inputs: int, duration: float | None, settling_time: float, dt: float) -> int:
+    if duration is not None:
+        duration = number(duration, "duration", least=(inputs + 1) * settling_time)
+    elif kind == "prbs":
+        duration = PRBS_LENGTH * (inputs + 1) * settling_time
+    else:
+        duration = patterns.STEPS_LENGTH * inputs * settling_time
+    samples = count(np.round(duration / dt), "The number of samples, duration / dt,", MAX_SAMPLES) + 1
+    check_size(samples * inputs, "The plan", "Lower duration or raise dt.")
+    return samples
 
 
-def _run(
-    plant: Plant | StepResponse, plan: dict[str, Array], dt: float, noise: float | Mapping[str, float], seed: int
+def _disturbance_changes(
+    plant: Plant | StepResponse, plan: Mapping[str, Array], dt: float
+) -> list[tuple[float, dict[str, float]]]:
+    """The simulator takes disturbances from a scenario, and only inputs at each step."""
+    changes = []
+    for d in plant.disturbances:
+        if d.name in plan:
+            values = plan[d.name]
+            moments = np.flatnonzero(np.diff(values, prepend=d.nominal))
+            changes += [(k * dt, {d.name: values[k]}) for k in moments]
+    return sorted(changes, key=lambda change: change[0])
+
+
+def _readings(
+    plant: Plant | StepResponse, plan: Mapping[str, Array], scenario: Scenario, dt: float, samples: int
 ) -> Array:
-    n, loads = len(next(iter(plan.values()))), [d for d in plant.disturbances if d.name in plan]
-    changes = [
-        (k * dt, {d.name: plan[d.name][k]})
-        for d in loads
-        for k in np.flatnonzero(np.diff(plan[d.name], prepend=d.nominal))
-    ]
-    scenario = Scenario(n * dt, disturbances=sorted(changes, key=lambda change: change[0]), noise=noise, seed=seed)
-    errors, simulator = draw_noise(scenario, plant.outputs, n), Simulator(plant, dt, scenario)
-    inputs, outputs = {name: plan[name].tolist() for name in names(plant.inputs) if name in plan}, [simulator.outputs]
+    """The outputs with their noise, as (sample, output)."""
+    noise = draw_noise(scenario, plant.outputs, samples)
+    simulator = Simulator(plant, dt, scenario)
+    inputs = {name: plan[name].tolist() for name in names(plant.inputs) if name in plan}
+    rows = [simulator.outputs]
     try:
-        outputs += [simulator.step({name: values[k] for name, values in inputs.items()}) for k in range(n - 1)]
+        for k in range(samples - 1):
+            rows.append(simulator.step({name: values[k] for name, values in inputs.items()}))
     except PlantStopped as error:
         raise InputError(f"The test is too rough for the plant. {error} Lower the amplitudes.") from None
-    return np.asarray(np.array([list(row.values()) for row in outputs]) + (0 if errors is None else errors))
+    outputs = np.array([list(row.values()) for row in rows])
+    return outputs if noise is None else outputs + noise

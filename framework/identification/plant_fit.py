@@ -18,9 +18,9 @@ from .fitting.shapes import Shape, asymptote
 from .record import SHORTEST, Record
 
 EXACT = 99.5  # per cent. A simulation without noise has lines and repeats of its own, which its model explains.
-SAME_SLOPE = 0.03
+SAME_SLOPE = 0.03  # a bend that changes by less than this share is within its own error, and needs no new fit
 
-CLOSE_FIT = 90  # per cent
+CLOSE_FIT = 90  # per cent. Inputs that were blurred by compression don't allow so close a fit.
 RESTS = 0.3  # of the time, at the least, an input rests if it was ramped on purpose
 
 # Of the linear model's error on data held out, at the most:
@@ -47,45 +47,103 @@ def fit_plant(record: Record, settings: list[Settings], manipulated: int, closed
     """The first few inputs are `manipulated`. `closed_loop` is what the user has said."""
     compressions = _compressions(record)
     loops = [] if closed_loop is False else find_loops(record, manipulated, is_known=bool(closed_loop))
-    is_fed_back = bool(closed_loop or loops)
-    if closed_loop is None and any(place.is_output for place in compressions):  # which hides what a controller answered
-        is_fed_back |= any(moves_all_the_time(u) for u in record.u[:manipulated])
-    unseen = [loop.source for loop in loops if not loop.is_excited]
+    may_hide_a_loop = closed_loop is None and _may_hide_a_loop(record, manipulated, compressions)
+    fitter = _Fitter(settings, compressions, is_fed_back=bool(closed_loop or loops or may_hide_a_loop))
+    fits = fitter.fits_without_controllers(record, loops)
 
-    def fitted(record: Record) -> list[OutputFit]:
-        return [
-            _fit_output(record, i, _without_sources(own, unseen, is_fed_back), compressions)
-            for i, own in enumerate(settings)
-        ]
-
-    fits = fitted(record)
-    if inverted := [loop.source for loop in loops if _is_the_controller(fits[loop.output], loop)]:
-        unseen += inverted
-        fits = fitted(record)
+    # Compressed inputs are blurred, and that passes for any nonlinearity. A close fit shows that they did no harm.
+    is_close = all(fit.held_out.fit > CLOSE_FIT for fit in fits)
+    blurred = {} if is_close else {place: found for place, found in compressions.items() if not place.is_output}
 
     tests = _tests(fits, record, {})
-    if all(own.held_out.fit > CLOSE_FIT for own in fits):  # then the inputs' lines were real, or did no harm
-        compressions = {place: own for place, own in compressions.items() if place.is_output}
-    is_blurred = any(not place.is_output for place in compressions)  # which passes for any nonlinearity
-    bends = {} if is_blurred else tests.find_bends()
+    bends = {} if blurred else tests.find_bends()
     if bends:
-        fits, bends = _straightened(record, fits, bends, fitted)
+        fits, bends = _straightened(record, fits, bends, fitter.fits)
 
-    searched = fits
-    fits, earlier_moves = with_earlier_moves(fits)
-    fits = with_shared_errors(fits)
-    if settings[0].method in ("auto", "subspace"):
-        fits = with_subspace(fits, is_asked_for=settings[0].method == "subspace")
-    if tests.bends or any(own is not other for own, other in zip(fits, searched, strict=True)):
-        tests = _tests(fits, record, bends)
-    fits = [
-        own if unknowns is None else replace(own, unknowns=unknowns)
-        for own, unknowns in zip(fits, tests.unknowns(), strict=True)
+    coupled, earlier_moves = _coupled(fits, settings[0].method)
+    has_changed = any(new is not old for new, old in zip(coupled, fits, strict=True))
+    if tests.bends or has_changed:
+        tests = _tests(coupled, record, bends)
+    outputs = [
+        fit if unknowns is None else replace(fit, unknowns=unknowns)
+        for fit, unknowns in zip(coupled, tests.unknowns(), strict=True)
     ]
-    tested = [] if is_blurred else range(len(fits))
+
+    tested = [] if blurred else range(len(outputs))
     asymmetries = {i: found for i in tested if (found := tests.asymmetry(i))}
     level_effects = {i: effect for i in tested if (effect := tests.level_effect(i)) and i not in asymmetries}
-    return PlantFit(fits, earlier_moves, loops, is_fed_back, unseen, compressions, bends, asymmetries, level_effects)
+    return PlantFit(
+        outputs=outputs,
+        earlier_moves=earlier_moves,
+        loops=loops,
+        is_fed_back=fitter.is_fed_back,
+        unseen=fitter.unseen,
+        compressions=fitter.compressed_outputs | blurred,
+        bends=bends,
+        asymmetries=asymmetries,
+        level_effects=level_effects,
+    )
+
+
+class _Fitter:
+    """Fits each output on its own, and keeps what those fits show of the record.
+
+    Attributes
+    ----------
+    unseen : the inputs that are left out, since the record shows only their controllers
+    compressed_outputs : those that still look compressed; one whose model explains all its readings is taken off
+    """
+
+    def __init__(self, settings: list[Settings], compressions: dict[Place, Compression], is_fed_back: bool) -> None:
+        self._settings = settings
+        self.is_fed_back = is_fed_back
+        self.unseen: list[int] = []
+        self.compressed_outputs = {place: found for place, found in compressions.items() if place.is_output}
+
+    def fits_without_controllers(self, record: Record, loops: list[Loop]) -> list[OutputFit]:
+        self.unseen = [loop.source for loop in loops if not loop.is_excited]
+        fits = self.fits(record)
+        inverted = [loop.source for loop in loops if _is_the_controller(fits[loop.output], loop)]
+        if not inverted:
+            return fits
+        self.unseen += inverted
+        return self.fits(record)
+
+    def fits(self, record: Record) -> list[OutputFit]:
+        return [self._fit(one_output(record, i), i) for i in range(len(self._settings))]
+
+    def _fit(self, record: Record, output: int) -> OutputFit:
+        """To the readings that are real. The `record` has this output alone."""
+        given = self._settings[output]
+        sources = [j for j in given.sources if j not in self.unseen]
+        settings = replace(given, sources=sources, is_fed_back=self.is_fed_back)
+        compression = self.compressed_outputs.get(Place(True, output))
+        if compression is None:
+            return fit_output(record, settings)
+
+        has_enough = compression.stored >= 2 * SHORTEST
+        stored = replace(record, y=np.where(compression.is_real, record.y, np.nan))
+        fit = fit_output(stored if has_enough else record, settings)
+        on_all_readings = prediction(replace(fit.problem, y=record.y[0]), fit.response, fit.response)
+        if on_all_readings.fit < EXACT:
+            return fit
+        del self.compressed_outputs[Place(True, output)]
+        return fit_output(record, settings)
+
+
+def _may_hide_a_loop(record: Record, manipulated: int, compressions: dict[Place, Compression]) -> bool:
+    """A compressed output no longer shows what a controller answered."""
+    has_compressed_output = any(place.is_output for place in compressions)
+    return has_compressed_output and any(moves_all_the_time(u) for u in record.u[:manipulated])
+
+
+def _coupled(fits: list[OutputFit], method: str) -> tuple[list[OutputFit], list[EarlierMove]]:
+    """The fits with what the outputs show of each other."""
+    fits, earlier_moves = with_earlier_moves(fits)
+    fits = with_shared_errors(fits)
+    if method in ("auto", "subspace"):
+        fits = with_subspace(fits, is_asked_for=method == "subspace")
+    return fits, earlier_moves
 
 
 def _straightened(
@@ -108,13 +166,15 @@ def _straightened(
 def _pays(place: Place, bends: dict[Place, Bend], fits: list[OutputFit], linear: list[OutputFit]) -> bool:
     ratios = []
     for i, (own, other) in enumerate(zip(fits, linear, strict=True)):
-        if i == place.position if place.is_output else place.position in own.pairs:
+        is_affected = i == place.position if place.is_output else place.position in own.pairs
+        if is_affected:
             predicted = own.held_out.predicted
             if bend := bends.get(Place(True, i)):
                 predicted = bend.inverse(predicted)
             measured = other.held_out.measured
             ratios.append(np.nanstd(measured - predicted) / np.nanstd(measured - other.held_out.predicted))
-    return bool(ratios) and bool(np.mean(ratios) < (OUTPUT_BEND_LEAVES if place.is_output else INPUT_BEND_LEAVES))
+    most = OUTPUT_BEND_LEAVES if place.is_output else INPUT_BEND_LEAVES
+    return bool(ratios) and bool(np.mean(ratios) < most)
 
 
 def bent(record: Record, bends: dict[Place, Bend]) -> Record:
@@ -140,25 +200,6 @@ def _compressions(record: Record) -> dict[Place, Compression]:
         if (own := find_compression(u)) and own.is_interpolated and np.mean(np.diff(u) == 0) < RESTS:
             found[Place(False, j)] = own
     return found
-
-
-def _without_sources(settings: Settings, unseen: list[int], is_fed_back: bool) -> Settings:
-    return replace(settings, sources=[j for j in settings.sources if j not in unseen], is_fed_back=is_fed_back)
-
-
-def _fit_output(record: Record, output: int, settings: Settings, compressions: dict[Place, Compression]) -> OutputFit:
-    """To the readings that are real. If the others turn out to be real too, the output leaves `compressions`."""
-    record = one_output(record, output)
-    place = Place(True, output)
-    if place not in compressions:
-        return fit_output(record, settings)
-    has_enough = compressions[place].stored >= 2 * SHORTEST
-    stored = replace(record, y=np.where(compressions[place].is_real, record.y, np.nan))
-    fit = fit_output(stored if has_enough else record, settings)
-    if prediction(replace(fit.problem, y=record.y[0]), fit.response, fit.response).fit < EXACT:
-        return fit
-    del compressions[place]
-    return fit_output(record, settings)
 
 
 def _is_the_controller(fit: OutputFit, loop: Loop) -> bool:

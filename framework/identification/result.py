@@ -68,12 +68,30 @@ class Identification:
     transforms: dict[str, list[tuple[float, float]]] = field(default_factory=dict)
 
     def plot(self) -> "Figure":
-        """The grid of step responses with their confidence bands."""
+        """The grid of step responses with their confidence bands.
+
+        Examples
+        --------
+        >>> from dmckit.framework import design_test, identify
+        >>> from dmckit.plants import single_loop
+        >>> test = design_test({"u": 1}, settling_time=20, dt=1, plant=single_loop(), noise=0.01)
+        >>> result = identify(test, inputs=["u"], outputs=["y"], method="low-order")
+        >>> result.plot().savefig("responses.png")
+        """
         settling_time = self.pairs["settling_time"].fillna(0).max()
         return plot_responses(self.model, self.bands, settling_time)
 
     def plot_fit(self, validation: bool = False) -> "Figure":
-        """The outputs, measured and simulated, and up to six inputs: of the test, or of the `validation` data."""
+        """The outputs, measured and simulated, and up to six inputs: of the test, or of the `validation` data.
+
+        Examples
+        --------
+        >>> from dmckit.framework import design_test, identify
+        >>> from dmckit.plants import single_loop
+        >>> test = design_test({"u": 1}, settling_time=20, dt=1, plant=single_loop(), noise=0.01)
+        >>> result = identify(test, inputs=["u"], outputs=["y"], method="low-order")
+        >>> result.plot_fit().savefig("fit.png")
+        """
         trends = self._validation if validation else self._test
         if trends is None:
             raise InputError("There are no validation data. Give identify a second test as validate.")

@@ -147,6 +147,13 @@ class Plant(PlantData):
             Adds units, nominal values and scales.
         time_unit, name : str
             As for `Plant`.
+
+        Examples
+        --------
+        >>> from dmckit.framework import Transfer
+        >>> plant = Plant.from_transfer([Transfer("steam", "T", gain=2, lags=[10], delay=3)])
+        >>> plant.step_response(dt=1).gains.round(3).tolist()
+        [[2.0]]
         """
         sources = [transfer.input for transfer in transfers]
         outputs = [transfer.output for transfer in transfers]
@@ -191,6 +198,13 @@ class Plant(PlantData):
             As for `Plant`.
         steady : bool, default True
             With False, the states in `nominal` are where the plant starts.
+
+        Examples
+        --------
+        >>> lag = Plant(lambda v: {"y": (2 * v.u - v.y) / 4}, states=["y"], inputs=["u"])
+        >>> plant = Plant.from_do_mpc(lag.to_do_mpc(), nominal={"u": 1})
+        >>> round(plant.nominal["y"], 3)
+        2.0
         """
         definition = do_mpc_models.plant_definition(model, outputs, nominal or {}, disturbances, signals)
         return cls._from_definition(definition, time_unit, name, steady)
@@ -232,21 +246,47 @@ class Plant(PlantData):
         """The plant as a `do_mpc.model.Model`, with the disturbances as time-varying parameters.
 
         The `parameters` that are named stay parameters; the others become numbers.
+
+        Examples
+        --------
+        >>> lag = Plant(lambda v: {"y": (2 * v.u - v.y) / 4}, states=["y"], inputs=["u"])
+        >>> lag.to_do_mpc().x.keys()
+        ['y']
         """
         return do_mpc_models.to_model(self, parameters)
 
     def to_control(self) -> "control.StateSpace":
-        """A linear plant as a python-control system, in deviations. Its inputs include the disturbances."""
+        """A linear plant as a python-control system, in deviations. Its inputs include the disturbances.
+
+        Examples
+        --------
+        >>> lag = Plant(lambda v: {"y": (2 * v.u - v.y) / 4}, states=["y"], inputs=["u"])
+        >>> round(float(lag.to_control().dcgain()), 3)
+        2.0
+        """
         return linear_systems.to_control(linear_systems.of_plant(self))
 
     def to_scipy(self) -> "scipy.signal.StateSpace":
-        """A linear plant as a `scipy.signal.StateSpace`, in deviations. Its inputs include the disturbances."""
+        """A linear plant as a `scipy.signal.StateSpace`, in deviations. Its inputs include the disturbances.
+
+        Examples
+        --------
+        >>> lag = Plant(lambda v: {"y": (2 * v.u - v.y) / 4}, states=["y"], inputs=["u"])
+        >>> lag.to_scipy().B.tolist()
+        [[0.5]]
+        """
         return linear_systems.to_scipy(linear_systems.of_plant(self))
 
     def sampled(self, dt: float) -> "Plant":
         """The plant in discrete time with held inputs, where extra states take the place of the dead times.
 
         `dt` is the sample time, in the plant's time unit.
+
+        Examples
+        --------
+        >>> lag = Plant(lambda v: {"y": (2 * v.u - v.y) / 4}, states=["y"], inputs=["u"])
+        >>> lag.sampled(dt=4).linearise().a.round(3).tolist()
+        [[0.368]]
         """
         definition = sampling.plant_definition(self, number(dt, "dt", positive=True))
         return Plant._from_definition(definition, self.time_unit, self.name, self.steady)
@@ -344,6 +384,12 @@ class Plant(PlantData):
 
         The result has the matrices `a`, `b`, `c` and `d`, and the names of its `states`, `inputs` and `outputs`. It is
         in deviations, without the dead times. Its inputs include the disturbances.
+
+        Examples
+        --------
+        >>> lag = Plant(lambda v: {"y": (2 * v.u - v.y) / 4}, states=["y"], inputs=["u"])
+        >>> lag.linearise().a.tolist()
+        [[-0.25]]
         """
         return state_space(self)
 

@@ -199,16 +199,30 @@ class StepResponse(StepResponseData):
         return [output.name for output, slopes in zip(self.outputs, self.slopes, strict=True) if slopes.any()]
 
     def extended(self, n: int) -> Array:
-        """The curves for samples 0 … `n`, continued past N if need be."""
+        """The curves for samples 0 … `n`, continued past N if need be.
+
+        Examples
+        --------
+        >>> model = StepResponse.from_coefficients({"u->y": [1, 1.5, 2, 2]})
+        >>> model.extended(6).ravel().tolist()
+        [0.0, 1.0, 1.5, 2.0, 2.0, 2.0, 2.0]
+        """
         check_size(n * self.gains.size, "The step responses", "Raise dt or shorten the horizon.")
         later_times = np.arange(len(self.curves), n + 1)[:, None, None] * self.dt
         return np.concatenate([self.curves[: n + 1], self.gains + self.slopes * later_times])
 
-    def at_times(self, times: Array) -> Array:
+    def at_times(self, times: ArrayLike) -> Array:
         """The curves at any `times`, in the model's time unit. Straight lines join the samples.
 
         The result is an array (time, output, input or disturbance).
+
+        Examples
+        --------
+        >>> model = StepResponse.from_coefficients({"u->y": [1, 1.5, 2, 2]})
+        >>> model.at_times([0.5, 1.5]).ravel().tolist()
+        [0.5, 1.25]
         """
+        times = np.atleast_1d(np.asarray(times, dtype=float))
         if times.ndim == 1:  # the same times for every pair
             times = times.reshape(-1, 1, 1)
         times = np.broadcast_to(times, (len(times), *self.gains.shape))
@@ -227,7 +241,14 @@ class StepResponse(StepResponseData):
         return np.where(samples < 0, 0.0, values)
 
     def resampled(self, dt: float) -> "StepResponse":
-        """The same model at the sample time `dt`, in the model's time unit, by linear interpolation."""
+        """The same model at the sample time `dt`, in the model's time unit, by linear interpolation.
+
+        Examples
+        --------
+        >>> model = StepResponse.from_coefficients({"u->y": [1, 1.5, 2, 2]})
+        >>> model.resampled(2).extended(2).ravel().tolist()
+        [0.0, 1.5, 2.0]
+        """
         if abs(number(dt, "dt", positive=True) / self.dt - 1) < TIME_ROUNDING:
             return self
         n = count(np.ceil(self.model_horizon * self.dt / dt), f"At dt = {dt:g}, model_horizon", MAX_COEFFICIENTS)
@@ -241,6 +262,12 @@ class StepResponse(StepResponseData):
         ----------
         model_horizon : int, or mapping by signal or "INPUT->OUTPUT"
             N, in samples.
+
+        Examples
+        --------
+        >>> model = StepResponse.from_coefficients({"u->y": [1, 1.5, 2, 2]})
+        >>> model.truncated(3).model_horizon
+        3
         """
         sources = self.inputs + self.disturbances
         lengths = numbers_by_pair(model_horizon, sources, self.outputs, "model_horizon", self.model_horizon)
@@ -276,6 +303,12 @@ class StepResponse(StepResponseData):
             Factors on the gains, the time constants and the dead times.
         extra_delay : float or mapping, default 0
             More dead time, in the model's time unit.
+
+        Examples
+        --------
+        >>> model = StepResponse.from_coefficients({"u->y": [1, 1.5, 2, 2]})
+        >>> model.adjusted(gain=1.5).gains.tolist()
+        [[3.0]]
         """
         new = read_adjustment(self, self.delays, gain, lag, delay, extra_delay)
         ends = new.delays + (self.model_horizon * self.dt - self.delays) * new.lags
@@ -316,7 +349,16 @@ class StepResponse(StepResponseData):
         return pd.DataFrame(columns)
 
     def save(self, path: FilePath) -> None:
-        """Write the model to `path`, for `load_model`: all of it as .json, or its `table` as .csv or .xlsx."""
+        """Write the model to `path`, for `load_model`: all of it as .json, or its `table` as .csv or .xlsx.
+
+        Examples
+        --------
+        >>> from dmckit.framework import load_model
+        >>> model = StepResponse.from_coefficients({"u->y": [1, 1.5, 2, 2]})
+        >>> model.save("model.json")
+        >>> load_model("model.json").gains.tolist()
+        [[2.0]]
+        """
         warn_if_relaxed(self.inputs, by="A model file")
         suffix = Path(path).suffix.lower()
         if suffix == ".json":
@@ -329,15 +371,35 @@ class StepResponse(StepResponseData):
             raise InputError(f"{path}: a model can't be saved as '{suffix}'. End the name in .json, .csv or .xlsx.")
 
     def to_control(self) -> "control.StateSpace":
-        """The model as a discrete python-control system, in deviations. Its inputs include the disturbances."""
+        """The model as a discrete python-control system, in deviations. Its inputs include the disturbances.
+
+        Examples
+        --------
+        >>> model = StepResponse.from_coefficients({"u->y": [1, 1.5, 2, 2]})
+        >>> round(float(model.to_control().dcgain()), 3)
+        2.0
+        """
         return linear_systems.to_control(linear_systems.of_step_response(self))
 
     def to_scipy(self) -> "scipy.signal.StateSpace":
-        """The model as a discrete `scipy.signal.StateSpace`, in deviations. Its inputs include the disturbances."""
+        """The model as a discrete `scipy.signal.StateSpace`, in deviations. Its inputs include the disturbances.
+
+        Examples
+        --------
+        >>> model = StepResponse.from_coefficients({"u->y": [1, 1.5, 2, 2]})
+        >>> float(model.to_scipy().dt)
+        1.0
+        """
         return linear_systems.to_scipy(linear_systems.of_step_response(self))
 
     def plot(self) -> "Figure":
-        """The grid of curves: a row for each output, and a column for each input and disturbance."""
+        """The grid of curves: a row for each output, and a column for each input and disturbance.
+
+        Examples
+        --------
+        >>> model = StepResponse.from_coefficients({"u->y": [1, 1.5, 2, 2]})
+        >>> model.plot().savefig("model.png")
+        """
         time = np.arange(len(self.curves)) * self.dt
         return plot_curves(time, self.curves, self.inputs + self.disturbances, self.outputs, self.time_unit)
 

@@ -96,6 +96,13 @@ class Move:
             It replaces the move's status if it is more serious.
         message : str
             It is added to the move's message.
+
+        Examples
+        --------
+        >>> move = Move({"valve": 40.0})
+        >>> move.flag("failed", "the solver gave no answer")
+        >>> str(move.status)
+        'failed'
         """
         check_names([status], _BY_SEVERITY, "status")
         self.status = max(self.status, Status(status), key=_BY_SEVERITY.index)

@@ -67,7 +67,13 @@ class Comparison:
         return finding(list(self.runs.values()))
 
     def plot(self, signals: Sequence[str] | None = None) -> "Figure":
-        """Overlaid trends of the outputs, inputs and loads, or of the named `signals` only."""
+        """Overlaid trends of the outputs, inputs and loads, or of the named `signals` only.
+
+        Examples
+        --------
+        >>> from dmckit.studies import load_study
+        >>> load_study("furnace").run().plot(["outlet"]).savefig("outlet.png")
+        """
         return plot_trends(list(self.runs.values()), signals)
 
     def __repr__(self) -> str:

@@ -78,13 +78,28 @@ class Run(RunData):
         return measure(self)
 
     def plot(self, signals: Sequence[str] | None = None) -> "Figure":
-        """Trends of the outputs, inputs and loads, or of the named `signals` only."""
+        """Trends of the outputs, inputs and loads, or of the named `signals` only.
+
+        Examples
+        --------
+        >>> from dmckit.studies import load_study
+        >>> load_study("furnace").run()["feedforward"].plot().savefig("trends.png")
+        """
         return plot_trends([self], signals)
 
     def plot_estimates(self, names: Sequence[str] | None = None) -> "Figure":
         """The estimates with a band of two standard deviations, against the true values.
 
         `names` picks the estimated quantities to draw. By default it draws at most 12.
+
+        Examples
+        --------
+        >>> from dmckit.controllers import NMPC
+        >>> from dmckit.framework import Scenario, simulate
+        >>> from dmckit.plants import spherical_tank
+        >>> tank = spherical_tank()
+        >>> run = simulate(tank, NMPC(tank, dt=30), Scenario(600, noise=0.001))
+        >>> run.plot_estimates(["level"]).savefig("level.png")
         """
         if not self.estimated:
             raise InputError(f"{self.name} has no state estimator, so it has no estimates. Use plot().")

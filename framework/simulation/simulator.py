@@ -70,6 +70,14 @@ class Simulator:
         """Outputs or disturbances as the sensors show them: rounded, held or faulty. NaN where there is no sensor.
 
         `values` are the true values by name, each in its own unit.
+
+        Examples
+        --------
+        >>> from dmckit.framework import Plant, Signal
+        >>> level = Signal("y", resolution=0.1)
+        >>> plant = Plant(lambda v: {"y": v.u - v.y}, states=[level], inputs=["u"])
+        >>> round(Simulator(plant, dt=1).sensed({"y": 0.27})["y"], 3)
+        0.3
         """
         return self._process.sensed(values)
 
@@ -77,6 +85,13 @@ class Simulator:
         """Hold `inputs` for one sample and return the new outputs. Inputs that aren't named stay as they are.
 
         All values are by name and in engineering units. Raises `PlantStopped` if the plant leaves its physical range.
+
+        Examples
+        --------
+        >>> from dmckit.framework import Plant
+        >>> lag = Plant(lambda v: {"y": (2 * v.u - v.y) / 4}, states=["y"], inputs=["u"])
+        >>> round(Simulator(lag, dt=4).step({"u": 1})["y"], 3)
+        1.264
         """
         self._process.actuate(inputs)
         self._process.advance()

@@ -20,7 +20,7 @@ def tune(
     from ...framework.checks import InputError
     from ..files.study import load_study
     from ..output import output_folder
-    from ..reports.comparison import setting_text
+    from ..reports.settings import setting_text
     from ..reports.tuning import stage_table
     from ..tuning.tune import tune as run_tune
 

@@ -12,7 +12,8 @@ def run(study: StudyArgument, out: OutOption = Path("results")) -> None:
     """Run a study, and write its trends, metrics and report."""
     from ..files.study import load_study
     from ..output import output_folder
-    from ..reports.comparison import file_names, metric_rows, save_results
+    from ..reports.comparison import file_names, save_results
+    from ..reports.metrics import metric_rows
 
     loaded = load_study(study)
     file_names(loaded.controllers, f"{study}: ")

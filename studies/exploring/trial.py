@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from ...controllers import Controller
 from ...framework.checks import InputError
+from ...framework.models.stepper import stops_unexplained
 from ...framework.simulation.run import Run
 from ..files.study import Study
 from ..reviews.margins import margins
@@ -20,7 +21,8 @@ class Trial(NamedTuple):
 
 
 def try_out(study: Study) -> Trial:
-    runs = dict(study.run().runs)
+    with stops_unexplained():  # finding the cause would take longer than all the rest of a redraw
+        runs = dict(study.run().runs)
     figures = {}
     remarks = [note for note in study.notes if "has no use for" not in note]
     for name, run in runs.items():
@@ -30,7 +32,10 @@ def try_out(study: Study) -> Trial:
         if remark:
             remarks.append(f"{name} {remark}.")
         if run.stopped:
-            remarks.append(f"{name} stopped early, so its figures cover only a part: {run.stopped}")
+            remarks.append(
+                f"{name} stopped early, after time {run.time[-1]:g}, so its figures cover only a part. The plant left "
+                "its physical range, or its equations broke down. Run the saved study to see which."
+            )
         if metrics["failed_steps"]:
             remarks.append(f"{name}: {metrics['failed_steps']} steps failed.")
     return Trial(study, runs, figures, remarks)

@@ -196,7 +196,9 @@ class Study:
 
         Examples
         --------
-        >>> load_study("kiln").save("my-kiln.toml")  # doctest: +SKIP
+        >>> load_study("kiln").save("my-kiln.toml")
+        >>> load_study("my-kiln.toml").dt
+        10.0
         """
         import tomli_w
 

@@ -76,7 +76,11 @@ class Estimation(Result):
 
         Examples
         --------
-        >>> estimate(tank, "record.csv").plot(["level"]).savefig("level.png")  # doctest: +SKIP
+        >>> import pandas as pd
+        >>> from dmckit.plants import spherical_tank
+        >>> tank = spherical_tank()
+        >>> record = pd.DataFrame({"time": [0, 30, 60], "inflow": tank.nominal["inflow"], "level": 0.25})
+        >>> estimate(tank, record).plot(["level"]).savefig("level.png")
         """
         return plot_estimation(self._data, names)
 
@@ -90,7 +94,11 @@ class Estimation(Result):
 
         Examples
         --------
-        >>> estimate(tank, "record.csv").save("results")  # doctest: +SKIP
+        >>> import pandas as pd
+        >>> from dmckit.plants import spherical_tank
+        >>> tank = spherical_tank()
+        >>> record = pd.DataFrame({"time": [0, 30, 60], "inflow": tank.nominal["inflow"], "level": 0.25})
+        >>> estimate(tank, record).save("results")
         """
         save_estimation(self._data, folder)
 

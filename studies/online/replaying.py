@@ -103,7 +103,10 @@ class Replay:
 
         Examples
         --------
-        >>> replay(controller, "record.csv").plot().savefig("replay.png")  # doctest: +SKIP
+        >>> from dmckit.studies import load_study
+        >>> study = load_study("inverse-response")
+        >>> result = replay(study.controllers["P = 12"], study.run()["PI"].table)
+        >>> result.plot().savefig("replay.png")
         """
         return plot_replay(self)
 
@@ -117,7 +120,10 @@ class Replay:
 
         Examples
         --------
-        >>> replay(controller, "record.csv").save("results")  # doctest: +SKIP
+        >>> from dmckit.studies import load_study
+        >>> study = load_study("inverse-response")
+        >>> result = replay(study.controllers["P = 12"], study.run()["PI"].table)
+        >>> result.save("results")
         """
         save_replay(self, self.finding, self.notes, folder)
 

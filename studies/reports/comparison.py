@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from ...controllers import Controller, Schedule
@@ -11,20 +11,20 @@ from ...framework.files import FilePath, write_csv, write_json
 from ...framework.models.step_response import StepResponse
 from ...framework.plots import line_style
 from ...framework.simulation.estimate_plots import most_telling
-from ...framework.simulation.move import Steppable
 from ...framework.simulation.results import Comparison
 from ...framework.simulation.run import Run
 from ...framework.simulation.trends import MARKS, plot_trends, trend_signals
 from ..output import output_folder
 from .estimates import estimate_table
-from .page import Page, cell_text
+from .metrics import metric_rows
+from .page import Page
+from .settings import settings_table
 
 FORMAT = 1
 MOST_TRENDS = 60  # more pictures make a report slow to write and to open
-FEW_SIGNALS = 12  # with more, the short table of metrics has only the totals, so that it fits a screen
 LONGEST_STEM = 60  # characters of a file's name, which leaves room for its folder in Windows' longest path
+NOT_IN_A_NAME = r'[\x00-\x1f<>:"/\\|?*]|^\.|^$'  # what some system refuses; a leading dot, which hides; no name at all
 WINDOWS_DEVICES = r"(?i)con|prn|aux|nul|(com|lpt)\d"  # no file can have such a name there
-TOTALS = {"total_iae": "Total error (IAE)", "total_ise": "Total squared error (ISE)", "movement": "Total movement"}
 
 
 def save_results(result: Comparison, folder: FilePath, title: str = "", notes: Sequence[str] = ()) -> None:
@@ -45,7 +45,7 @@ def save_results(result: Comparison, folder: FilePath, title: str = "", notes: S
     --------
     >>> from dmckit.studies import load_study
     >>> study = load_study("furnace")
-    >>> save_results(study.run(), "results", study.title, study.notes)  # doctest: +SKIP
+    >>> save_results(study.run(), "results", study.title, study.notes)
     """
     files = file_names(result.runs)
     with output_folder(folder) as scratch:
@@ -60,7 +60,7 @@ def file_names(controllers: Iterable[str], where: str = "") -> dict[str, str]:
     """What no file system takes in a name becomes an underscore."""
     files: dict[str, str] = {}
     for name in controllers:
-        stem = re.sub(r'[\x00-\x1f<>:"/\\|?*]|^\.|^$', "_", name)[:LONGEST_STEM]
+        stem = re.sub(NOT_IN_A_NAME, "_", name)[:LONGEST_STEM]
         file = f"{stem}_.csv" if re.fullmatch(WINDOWS_DEVICES, stem) else f"{stem}.csv"
         for other, taken in files.items():
             if taken.casefold() == file.casefold():
@@ -74,50 +74,6 @@ def finite_or_null(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: finite_or_null(item) for key, item in value.items()}
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def metric_rows(result: Comparison, everything: bool = False) -> list[list[Any]]:
-    """A row for each figure, with a value for each controller."""
-    runs = list(result.runs.values())
-    plant = runs[0].plant
-    time_unit = plant.time_unit
-    units = {signal.name: signal.unit for signal in plant.outputs + plant.inputs}
-    rows: list[list[Any]] = []
-
-    def add(key: str, label: str, unit: str = "{}", only: Callable[[str, list[Any]], bool] | None = None) -> None:
-        """A row for each name under this key. The name fills the {} of `label`, and its unit that of `unit`."""
-        for name in dict.fromkeys(name for run in runs for name in run.metrics[key]):
-            values = [run.metrics[key].get(name) for run in runs]
-            if only is None or only(name, values):
-                shown_unit = unit.format(units.get(name, "")).replace("()²", "").strip()
-                heading = f"{label.format(name)} ({shown_unit})" if shown_unit else label.format(name)
-                rows.append([heading, *("not settled" if value == math.inf else value for value in values)])
-
-    def controlled(name: str, _: list[Any]) -> bool:
-        return bool(runs[0].goals.weights[name])
-
-    def ever(_: str, values: list[Any]) -> bool:
-        return any(values)
-
-    rows += [[label, *(run.metrics[key] for run in runs)] for key, label in TOTALS.items()]
-    if everything or len(units) <= FEW_SIGNALS:
-        add("iae", "IAE of {}", "{} " + time_unit, controlled)
-        if everything:
-            add("ise", "ISE of {}", "({})² " + time_unit, controlled)
-        add("overshoot", "Overshoot of {}", "%")
-        add("settling_time", "Settling time of {}", time_unit)
-        add("total_move", "Movement of {}")
-        add("violation", "Largest excess of {}", only=ever)
-    if everything:
-        add("violation_time", "Time outside the limits of {}", time_unit, ever)
-        add("given_way", "Planned excess of {}", "")
-        add("targets", "Last target of {}")
-        add("shadow_prices", "Last shadow price of {}", "")
-    add("statuses", "Steps with the status {}", "", lambda name, _: name not in ("ok", "failed"))
-    rows.append(["Failed steps", *(run.metrics["failed_steps"] for run in runs)])
-    for kind in ("median", "worst") if everything else ("median",):
-        rows.append([f"Time of the {kind} step (ms)", *(1e3 * run.metrics[f"{kind}_step_seconds"] for run in runs)])
-    return rows
 
 
 def add_trends(page: Page, runs: Sequence[Run]) -> None:
@@ -172,9 +128,7 @@ def report(result: Comparison, title: str = "", notes: Sequence[str] = ()) -> Pa
         _add_estimates(page, run)
     _add_step_responses(page, runs)
     page.heading("Settings")
-    columns = [_settings(run.controller) for run in runs]
-    keys = dict.fromkeys(key for column in columns for key in column)
-    page.table(["", *result.runs], [[key, *(setting_text(column.get(key)) for column in columns)] for key in keys])
+    page.table(*settings_table({run.name: run.controller for run in runs}))
     return page
 
 
@@ -189,28 +143,3 @@ def _add_step_responses(page: Page, runs: Sequence[Run]) -> None:
             page.text(f"The model of {run.name}, with {model.model_horizon} coefficients for each pair.")
             page.figure(model.plot(), "The step response of each output to each input and disturbance")
             return
-
-
-def _settings(controller: Steppable) -> dict[str, Any]:
-    shown: dict[str, Any] = {"type": type(controller).__name__, "dt": controller.dt}
-    if not isinstance(controller, Controller):  # `compare` runs anything that has a step
-        return shown
-    model = controller.describe().source
-    if isinstance(model, Schedule):
-        shown["schedule"] = {model.signal: list(model.models)}
-    elif isinstance(model, StepResponse) and controller.goals.model:
-        shown["model_horizon"] = model.model_horizon
-    for key, values in controller.tuning.items():
-        alike = isinstance(values, Mapping) and len(set(values.values())) == 1 and key != "loops"
-        shown[key] = next(iter(values.values())) if alike else values
-    return shown | controller.settings
-
-
-def setting_text(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return ", ".join(f"{name}: {setting_text(item)}" for name, item in value.items())
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(setting_text, value))}]"
-    if value is None or isinstance(value, str | int | float):
-        return cell_text(value)
-    return str(getattr(value, "__name__", type(value).__name__))

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ...framework.simulation.estimates import Estimated
-
-Table = tuple[list[str], list[list[Any]]]
+from .page import Table
 
 
 def estimate_table(quantities: Sequence[Estimated], truth_label: str) -> Table:

@@ -27,9 +27,9 @@ from ...framework.simulation.trends import (
     thinned,
 )
 from ..output import output_folder
-from .comparison import setting_text
-from .estimates import Table, estimate_table
-from .page import Page
+from .estimates import estimate_table
+from .page import Page, Table
+from .settings import setting_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -91,7 +91,7 @@ def _on_unknowns(data: EstimationData) -> list[str]:
 
 
 def _on_innovations(data: EstimationData) -> list[str]:
-    outputs = sorted(data.predicted_outputs(), key=lambda pair: -root_mean_square(pair[1]) / pair[0].size)
+    outputs = sorted(data.predicted_outputs(), key=_relative_miss, reverse=True)
     if not outputs:
         return ["No reading came after the first sample, so the estimates are a simulation of the model."]
     misses = [f"{y.name} by {_amount(root_mean_square(values), y)}" for y, values in outputs[:MOST_NAMED]]
@@ -102,6 +102,11 @@ def _on_innovations(data: EstimationData) -> list[str]:
             "Check the model and the start, or estimate a parameter or a disturbance."
         )
     return sentences
+
+
+def _relative_miss(predicted: tuple[Signal, Array]) -> float:
+    output, innovations = predicted
+    return root_mean_square(innovations) / output.size
 
 
 def _leans(innovations: Array, output: Signal) -> bool:

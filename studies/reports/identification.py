@@ -5,26 +5,23 @@ import json
 import numpy as np
 
 from ...framework.identification.result import Identification
-from .page import Page
-
-Table = tuple[list[str], list[list[str | float]]]
+from .page import Page, Table
 
 
 def pair_table(result: Identification) -> Table:
     unit = f" ({result.model.time_unit})" if result.model.time_unit else ""
-    rows = [
-        [
-            pair.replace("->", " → "),
-            gain,
-            float(f"{band:.2g}"),
-            float(f"{np.round(delay / result.model.dt, 2) * result.model.dt:.3g}"),
-            float(f"{settling:.3g}"),
-            form,
-        ]
-        for pair, gain, band, delay, settling, form in result.pairs.itertuples()
-    ]
+    dt = result.model.dt
+    rows = []
+    for pair, gain, band, delay, settling, form in result.pairs.itertuples():
+        dead_time = np.round(delay / dt, 2) * dt  # so that a dead time of next to nothing shows as 0
+        figures = [gain, _rounded(band, 2), _rounded(dead_time, 3), _rounded(settling, 3)]
+        rows.append([pair.replace("->", " → "), *figures, form])
     gain = "Gain or slope" if result.model.integrating else "Gain"
     return ["Pair", gain, "±\u00a0(95\u00a0%)", f"Dead time{unit}", f"Settles in{unit}", "Form"], rows
+
+
+def _rounded(value: float, digits: int) -> float:
+    return float(f"{value:.{digits}g}")
 
 
 def fit_table(result: Identification) -> Table:
@@ -35,10 +32,11 @@ def fit_table(result: Identification) -> Table:
 
 def transforms_text(result: Identification) -> str:
     """The setting of a controller in a study file."""
-    tables = [
-        f"{json.dumps(name, ensure_ascii=False)} = [{', '.join(f'[{x:.12g}, {z:.12g}]' for x, z in points)}]"
-        for name, points in result.transforms.items()
-    ]
+    tables = []
+    for name, points in result.transforms.items():
+        key = json.dumps(name, ensure_ascii=False)  # TOML quotes a key as JSON does
+        pairs = ", ".join(f"[{value:.12g}, {transformed:.12g}]" for value, transformed in points)
+        tables.append(f"{key} = [{pairs}]")
     return f"transforms = {{ {', '.join(tables)} }}\n"
 
 
@@ -54,6 +52,10 @@ def identification_page(result: Identification, source: str) -> Page:
     page.text("The response to a step of one unit, with its 95 % confidence band.")
     page.figure(result.plot(), "Step responses with confidence bands")
     page.table(*pair_table(result))
+    page.text(
+        "The band of a gain can be wider than that of its curve. It also allows for a slow tail, which the test was "
+        "too short to show."
+    )
     if result.transforms:
         page.heading("Transforms")
         page.text("The plant is linear in these transformed signals. The file transforms.toml holds their tables.")

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...framework.plots import line_style, new_figure, plain
 from .page import Page
-from .trade_off import add_frame, error_label
+from .trade_off import error_label
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -73,7 +73,7 @@ def add_ladder(page: Page, ladder: "pd.DataFrame", time_unit: str) -> None:
     headings = {"total_iae": "error at equal movement", "best_iae": "best error", "best_movement": "its movement"}
     headings["money"] = f"cost for each {time_unit or 'time unit'}"
     shown = ladder[[*SHOWN, "money", "design", "note"]].dropna(axis=1, how="all")
-    add_frame(page, shown.rename(columns=headings))
+    page.frame(shown.rename(columns=headings))
 
 
 def add_outputs(page: Page, outputs: "pd.DataFrame", baseline: str) -> None:
@@ -84,4 +84,4 @@ def add_outputs(page: Page, outputs: "pd.DataFrame", baseline: str) -> None:
         "With a price, that has a worth for each unit of time."
     )
     shown = outputs.dropna(axis=1, how="all")
-    add_frame(page, shown.rename(columns=lambda name: name.replace("back_off", "back-off").replace("_", " ")))
+    page.frame(shown.rename(columns=lambda name: name.replace("back_off", "back-off").replace("_", " ")))

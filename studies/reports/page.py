@@ -12,10 +12,21 @@ from typing import TYPE_CHECKING, Any
 from ...framework.files import FilePath, write_text
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
+Table = tuple[list[str], list[list[Any]]]  # the header, and the rows
 
-def cell_text(value: Any) -> str:
+WHOLE_NUMBERS = (1e4, 1e9)  # between these, a number is easier to read in full than with an exponent
+PICTURE_DPI = 140  # sharp on most screens, and a report of sixty pictures can still be mailed
+CSS_PIXELS = 96  # in an inch
+
+# A line in a legend is drawn in pixels, where Matplotlib's styles are in points and in widths of the line.
+LINE_WIDTH = 1.4
+DASH_LENGTH = 2
+
+
+def cell_text(value: object) -> str:
     """A value as a table shows it: four digits, and a dash for what is missing."""
     if isinstance(value, bool | str):
         return str(value)
@@ -24,7 +35,8 @@ def cell_text(value: Any) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "–"
     if isinstance(value, float):
-        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value + 0.0:.4g}"
+        low, high = WHOLE_NUMBERS
+        return f"{value:,.0f}" if low <= abs(value) < high else f"{value:z.4g}"
     return str(value)
 
 
@@ -55,8 +67,10 @@ class Page:
         """Names with their Matplotlib line styles, as one key to several pictures."""
         lines = []
         for name, style in entries:
-            dashes = () if isinstance(style["linestyle"], str) else style["linestyle"][1]
-            lines.append((name, style["color"], style["linewidth"] * 1.4, " ".join(str(2 * d) for d in dashes)))
+            is_solid = isinstance(style["linestyle"], str)  # a dashed style is (offset, lengths)
+            lengths = () if is_solid else style["linestyle"][1]
+            dashes = " ".join(str(DASH_LENGTH * length) for length in lengths)
+            lines.append((name, style["color"], LINE_WIDTH * style["linewidth"], dashes))
         self._parts.append(("legend", lines))
 
     def figure(self, figure: "Figure", description: str) -> None:
@@ -71,7 +85,12 @@ class Page:
         """Columns that hold numbers are set to the right."""
         rows = list(rows)
         right = [any(isinstance(row[i], numbers.Real) for row in rows) for i in range(len(header))]
-        self._parts.append(("table", (header, [[cell_text(value) for value in row] for row in rows], right)))
+        cells = [[cell_text(value) for value in row] for row in rows]
+        self._parts.append(("table", (header, cells, right)))
+
+    def frame(self, table: "pd.DataFrame") -> None:
+        """The same from a DataFrame, without its index."""
+        self.table(list(table.columns), table.itertuples(index=False))
 
     def html(self) -> str:
         import jinja2
@@ -86,6 +105,6 @@ class Page:
 
 def _picture(figure: "Figure", description: str) -> dict[str, Any]:
     picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=140, metadata={"Software": None})
+    figure.savefig(picture, format="png", dpi=PICTURE_DPI, metadata={"Software": None})
     data = base64.b64encode(picture.getvalue()).decode()
-    return {"data": data, "description": description, "width": round(96 * figure.get_figwidth())}
+    return {"data": data, "description": description, "width": round(CSS_PIXELS * figure.get_figwidth())}

@@ -3,28 +3,31 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
-
-import numpy as np
+from typing import TYPE_CHECKING, Protocol
 
 from ...controllers import Controller
 from ...framework.files import FilePath, write_csv, write_json
 from ...framework.plots import line_style, new_figure, plain, time_label
-from ...framework.signals import Signal
+from ...framework.signals import Array, Signal
 from ...framework.simulation.trends import MARKS
 from ..online.advice import has_setpoint, time_unit
 from ..output import output_folder
 from .comparison import MOST_TRENDS, finite_or_null
-from .page import Page
+from .page import Page, Table
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 FORMAT = 1
-STYLES = {"recorded": line_style(0), "forecast": line_style(1) | {"linestyle": "-", "linewidth": 1.1}}
-STYLES |= {"command": line_style(2), **MARKS}
-Table = tuple[list[str], list[list[Any]]]
+STYLES = {
+    "recorded": line_style(0),
+    "forecast": line_style(1) | {"linestyle": "-", "linewidth": 1.1},
+    "command": line_style(2),
+    **MARKS,
+}
+ONE_COLUMN = 3  # signals; more are drawn side by side
 
 
 class ReplayData(Protocol):
@@ -68,20 +71,10 @@ def advice_table(result: ReplayData) -> Table:
 
 def replay_page(result: ReplayData, finding: Sequence[str], notes: Sequence[str]) -> Page:
     controller = result.controller
-    subtitle = (
-        f"{type(controller).__name__}, {len(result.table):,} samples of {controller.dt:g} {time_unit(controller)}"
-    )
-    page = Page(f"Replay of {Path(result.source).name}", subtitle)
+    length = f"{len(result.table):,} samples of {controller.dt:g} {time_unit(controller)}"
+    page = Page(f"Replay of {Path(result.source).name}", f"{type(controller).__name__}, {length}")
     page.finding(finding)
     page.notes(notes)
-
-    def trends(signals: Sequence[Signal]) -> None:
-        shown = [(plot_replay(result, [signal]), f"Trend of {signal.name}") for signal in signals[:MOST_TRENDS]]
-        drawn = {line.get_label() for figure, _ in shown for line in figure.axes[0].lines}
-        page.legend([(label, style) for label, style in STYLES.items() if label in drawn])
-        page.figures(shown)
-        if len(signals) > MOST_TRENDS:
-            page.text(f"These are the first {MOST_TRENDS}. All are in replay.csv.")
 
     page.heading("How well it predicted" if result.horizon else "Outputs")
     if result.horizon:
@@ -91,21 +84,30 @@ def replay_page(result: ReplayData, finding: Sequence[str], notes: Sequence[str]
             "All are root mean squares."
         )
         page.table(*prediction_table(result))
-    trends(controller.outputs)
+    _add_trends(page, result, controller.outputs)
     page.heading("What it would have done")
     page.text(
         "Each command is one move away from the recorded input. The record doesn't answer to the commands, so they "
         "don't add up to a closed loop. The difference is a root mean square."
     )
     page.table(*advice_table(result))
-    trends(controller.inputs)
+    _add_trends(page, result, controller.inputs)
     return page
+
+
+def _add_trends(page: Page, result: ReplayData, signals: Sequence[Signal]) -> None:
+    pictures = [(plot_replay(result, [signal]), f"Trend of {signal.name}") for signal in signals[:MOST_TRENDS]]
+    drawn = {line.get_label() for figure, _ in pictures for line in figure.axes[0].lines}
+    page.legend([(label, style) for label, style in STYLES.items() if label in drawn])
+    page.figures(pictures)
+    if len(signals) > MOST_TRENDS:
+        page.text(f"These are the first {MOST_TRENDS}. All are in replay.csv.")
 
 
 def plot_replay(result: ReplayData, only: Sequence[Signal] = ()) -> "Figure":
     """All signals with a legend, or `only` some without."""
     signals = only or (result.controller.outputs + result.controller.inputs)[:MOST_TRENDS]
-    columns = 1 if len(signals) <= 3 else 2
+    columns = 1 if len(signals) <= ONE_COLUMN else 2
     rows = math.ceil(len(signals) / columns)
     width = 5.6 if only else 4.5 + 3 * columns
     legend_height = 0 if only else 0.4
@@ -114,7 +116,8 @@ def plot_replay(result: ReplayData, only: Sequence[Signal] = ()) -> "Figure":
         ax.set_visible(i < len(signals))
         if i < len(signals):
             _draw(ax, signals[i], result)
-        if i % rows == rows - 1 or i == len(signals) - 1:
+        ends_a_column = i % rows == rows - 1 or i == len(signals) - 1
+        if ends_a_column:
             ax.set_xlabel(time_label(time_unit(result.controller)), fontsize=9.5)
     if not only:
         lines = {line.get_label(): line for ax in axes.flat for line in ax.lines}
@@ -123,30 +126,45 @@ def plot_replay(result: ReplayData, only: Sequence[Signal] = ()) -> "Figure":
     return figure
 
 
-def _draw(ax: Any, signal: Signal, result: ReplayData) -> None:
-    table = result.table
-    name = signal.name
-    time = table["time"].to_numpy()
-
-    def line(label: str, x: Any, y: Any, **more: Any) -> None:
-        ax.plot(x, y, label=label, **STYLES[label], **more)
-
+def _draw(ax: "Axes", signal: Signal, result: ReplayData) -> None:
     ax.set_ylabel(plain(signal.label), fontsize=9.5)
     if signal in result.controller.inputs:
-        line("recorded", time, table[name], drawstyle="steps-post")
-        line("command", time, table[f"{name}.command"], drawstyle="steps-post")
+        _draw_held(ax, result, signal.name, "recorded")
+        _draw_held(ax, result, f"{signal.name}.command", "command")
     else:
-        alone = table[name].notna() & table[name].shift(1).isna() & table[name].shift(-1).isna()
-        line("recorded", time, table[name], marker=".", markersize=3, markevery=alone.tolist())
-        if result.horizon:  # each forecast is a stroke of its own, from the measurement that it starts at
-            starts = np.arange(0, len(time) - 1, result.horizon)
-            places = np.repeat(starts + 1, 2)
-            x = np.insert(time, places, np.repeat(time[starts], 2))
-            heads = np.column_stack([starts * np.nan, table[name].to_numpy()[starts]]).ravel()
-            line("forecast", x, np.insert(table[f"{name}.forecast"].to_numpy(), places, heads))
-        if has_setpoint(result.controller, name):
-            line("setpoint", time, table[f"{name}.setpoint"], drawstyle="steps-post", zorder=1.5)
+        _draw_output(ax, signal.name, result)
     low, high = ax.get_ylim()
-    for limit in result.controller.goals.limits.get(name, ()):
-        if low - (high - low) <= limit <= high + (high - low):
+    span = high - low
+    for limit in result.controller.goals.limits.get(signal.name, ()):
+        if low - span <= limit <= high + span:  # one that is further away would flatten the trend
             ax.axhline(limit, label="limit", zorder=1, **STYLES["limit"])
+
+
+def _draw_held(ax: "Axes", result: ReplayData, column: str, label: str, zorder: float = 2) -> None:
+    table = result.table
+    ax.plot(table["time"], table[column], label=label, drawstyle="steps-post", zorder=zorder, **STYLES[label])
+
+
+def _draw_output(ax: "Axes", name: str, result: ReplayData) -> None:
+    time = result.table["time"].to_numpy()
+    recorded = result.table[name]
+    is_alone = recorded.notna() & recorded.shift(1).isna() & recorded.shift(-1).isna()  # no line would show these
+    ax.plot(
+        time, recorded, label="recorded", marker=".", markersize=3, markevery=is_alone.tolist(), **STYLES["recorded"]
+    )
+    if result.horizon:
+        forecast = result.table[f"{name}.forecast"].to_numpy()
+        ax.plot(*_strokes(time, recorded.to_numpy(), forecast, result.horizon), label="forecast", **STYLES["forecast"])
+    if has_setpoint(result.controller, name):
+        _draw_held(ax, result, f"{name}.setpoint", "setpoint", zorder=1.5)
+
+
+def _strokes(time: Array, recorded: Array, forecast: Array, horizon: int) -> tuple[list[float], list[float]]:
+    """Each forecast from the measurement that it starts at. NaN parts it from the next."""
+    times = []
+    values = []
+    for start in range(0, len(time) - 1, horizon):
+        later = slice(start + 1, start + 1 + horizon)
+        times += [time[start], *time[later], math.nan]
+        values += [recorded[start], *forecast[later], math.nan]
+    return times, values

@@ -2,20 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ...framework.plots import line_style, new_figure, plain
 from ..reviews.margins import WELL_DAMPED, Margins
 from .page import Page
-from .trade_off import add_frame
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 POLE_MARKERS = "x+1234"  # thin ones, so that poles which coincide all show
+LONGEST_LABEL = 40  # characters of a plant's name, so that three fit across the legend
+BELOW_THE_PEAK = 100  # the axis begins two decades lower, where the sensitivity has died away
+LOWEST_FREQUENCY = 1e-12  # for a peak at 0, which a logarithmic axis lacks
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,39 +41,56 @@ def failed_checks(checks: "pd.DataFrame") -> "pd.DataFrame":
 def plot_review(data: ReviewData) -> "Figure":
     """Each controller against the plant that it does worst on."""
     figure, ((left, right),) = new_figure(1, 2, 9, 4, width_ratios=[3, 2])
-    circle = np.exp(1j * np.linspace(0, 2 * np.pi, 200))
-    right.plot(circle.real, circle.imag, color="0.6", linewidth=0.8)
-    left.axhline(WELL_DAMPED, color="0.6", linewidth=0.8)
+    worst = _worst_loops(data)
+    _draw_sensitivities(left, worst, data.time_unit)
+    _draw_poles(right, worst)
+    if worst:
+        figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9)
+    return figure
 
-    peak_frequencies = []
+
+class _Shown(NamedTuple):
+    place: int  # of its controller, which sets its style
+    label: str
+    loop: Margins
+
+
+def _worst_loops(data: ReviewData) -> list[_Shown]:
+    shown = []
     for i, name in enumerate(data.controllers):
         loops = {against: loop for (controller, against), loop in data.loops.items() if controller == name}
-        if not loops:
-            continue
-        against = max(loops, key=lambda against: loops[against].peak_sensitivity)
-        worst = loops[against]
-        style = line_style(i)
-        label = f"{name} ({against[:40]}{'' if worst.stable else ', unstable'})"
-        left.semilogx(worst.frequencies[1:], worst.sensitivity[1:], label=plain(label), **style)
-        peak_frequencies.append(worst.frequencies[worst.sensitivity.argmax()])
-        if worst.poles is not None:
-            marker = POLE_MARKERS[i % len(POLE_MARKERS)]
-            look = {"color": style["color"], "markersize": 4, "markeredgewidth": 0.7}
-            right.plot(worst.poles.real, worst.poles.imag, marker, **look)
+        if loops:
+            against = max(loops, key=lambda against: loops[against].peak_sensitivity)
+            remark = "" if loops[against].stable else ", unstable"
+            shown.append(_Shown(i, f"{name} ({against[:LONGEST_LABEL]}{remark})", loops[against]))
+    return shown
 
-    unit = data.time_unit or "time unit"
-    left.set(xlabel=plain(f"frequency (rad/{unit})"), ylabel="sensitivity", ylim=(0, None))
-    right.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
-    has_poles = any(loop.poles is not None for loop in data.loops.values())
-    right.set_title("Closed-loop poles" if has_poles else "No poles were computed", fontsize=10)
-    if peak_frequencies:
-        lowest = max(min(peak_frequencies) / 100, 1e-12)  # two decades below the peaks; a log axis has no zero
-        highest = max(loop.frequencies[-1] for loop in data.loops.values())
-        left.set_xlim(lowest, highest)
-        figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9)
-    else:
-        left.set_title("No controller has a linear law to analyse", fontsize=10)
-    return figure
+
+def _draw_sensitivities(ax: "Axes", shown: list[_Shown], time_unit: str) -> None:
+    ax.axhline(WELL_DAMPED, color="0.6", linewidth=0.8)
+    for place, label, loop in shown:  # a logarithmic axis has no room for the first frequency, 0
+        ax.semilogx(loop.frequencies[1:], loop.sensitivity[1:], label=plain(label), **line_style(place))
+    ax.set(xlabel=plain(f"frequency (rad/{time_unit or 'time unit'})"), ylabel="sensitivity", ylim=(0, None))
+    if not shown:
+        ax.set_title("No controller has a linear law to analyse", fontsize=10)
+        return
+    lowest_peak = min(loop.frequencies[loop.sensitivity.argmax()] for _, _, loop in shown)
+    highest = max(loop.frequencies[-1] for _, _, loop in shown)
+    ax.set_xlim(max(lowest_peak / BELOW_THE_PEAK, LOWEST_FREQUENCY), highest)
+
+
+def _draw_poles(ax: "Axes", shown: list[_Shown]) -> None:
+    circle = np.exp(1j * np.linspace(0, 2 * np.pi, 200))
+    ax.plot(circle.real, circle.imag, color="0.6", linewidth=0.8)
+    title = "No poles were computed"
+    for place, _, loop in shown:
+        if loop.poles is not None:
+            title = "Closed-loop poles"
+            marker = POLE_MARKERS[place % len(POLE_MARKERS)]
+            colour = line_style(place)["color"]
+            ax.plot(loop.poles.real, loop.poles.imag, marker, color=colour, markersize=4, markeredgewidth=0.7)
+    ax.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
+    ax.set_title(title, fontsize=10)
 
 
 def review_page(data: ReviewData, finding: Sequence[str], notes: Sequence[str]) -> Page:
@@ -109,5 +129,5 @@ def _add_margins(page: Page, data: ReviewData) -> None:
     if data.time_unit:
         headings["delay_margin"] += f" ({data.time_unit})"
     stable = data.margins["stable"].map({True: "yes", False: "no"})
-    add_frame(page, data.margins.assign(stable=stable).rename(columns=headings))
+    page.frame(data.margins.assign(stable=stable).rename(columns=headings))
     page.figure(plot_review(data), "Sensitivity over frequency, and closed-loop poles")

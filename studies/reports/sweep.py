@@ -9,16 +9,18 @@ import numpy as np
 from ...framework.plots import line_style, new_figure, plain
 from ..sweeps.cases import Cases
 from .page import Page, cell_text
-from .trade_off import MOVEMENT_LABEL, add_frame, error_label, fit_scale
+from .trade_off import MOVEMENT_LABEL, error_label, fit_scale
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# The CSV files hold the rest.
 MOST_ROWS = 200
 MOST_FAILURES = 20
-MOST_DOTS = 1000
+MOST_DOTS = 1000  # more would only cover each other
+LONGEST_TICK = 30  # characters
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +73,7 @@ def _against_key(ax: "Axes", own: "pd.DataFrame", key: str, metric: str, style: 
     if numeric:
         fit_scale(ax, "x", x)
     else:
-        ax.set_xticks(x, [plain(cell_text(value)[:30]) for value in middle.index], rotation=20, ha="right")
+        ax.set_xticks(x, [plain(cell_text(value)[:LONGEST_TICK]) for value in middle.index], rotation=20, ha="right")
 
 
 def _spread(ax: "Axes", own: "pd.DataFrame", _: str, metric: str, style: dict[str, Any]) -> None:
@@ -101,7 +103,7 @@ def sweep_page(data: SweepData, finding: Sequence[str], notes: Sequence[str]) ->
     page.heading("Summary")
     if cases.runs:
         page.text("total_iae and movement are medians over the runs that finished.")
-    add_frame(page, data.summary[:MOST_ROWS])
+    page.frame(data.summary[:MOST_ROWS])
     if len(data.summary) > MOST_ROWS:
         page.text(f"These are the first {MOST_ROWS} of {len(data.summary):,} rows. summary.csv holds all.")
     if cases.errors:
@@ -112,5 +114,5 @@ def sweep_page(data: SweepData, finding: Sequence[str], notes: Sequence[str]) ->
     if len(failed):
         page.heading("Failures")
         page.text(f"The first {min(len(failed), MOST_FAILURES)} of {len(failed):,}. cases.csv holds all.")
-        add_frame(page, failed[["case", *cases.grid, "controller", "failure"]][:MOST_FAILURES])
+        page.frame(failed[["case", *cases.grid, "controller", "failure"]][:MOST_FAILURES])
     return page

@@ -1,48 +1,50 @@
 """Lim's plot of error against movement, and what the pages that show those two figures share."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...framework.plots import line_style, plain
-from .page import Page
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
 MOVEMENT_LABEL = "total movement (input scales)"
+FAR_APART = 8  # the largest value over the least, from which on a linear axis would hide the small ones
+MANY_DECADES = 300  # and from which on only the powers of ten have room as ticks
+RUNS_AWAY = 10  # times the movement of the best designs: such a loop would squeeze all the others into a corner
 
 
 def error_label(time_unit: str) -> str:
     return plain(f"total error (output scales × {time_unit or 'time'})")
 
 
-def add_frame(page: Page, table: "pd.DataFrame") -> None:
-    page.table(list(table.columns), table.itertuples(index=False))
-
-
-def fit_scale(ax: "Axes", axis: str, values: Any) -> None:
+def fit_scale(ax: "Axes", which: Literal["x", "y"], values: ArrayLike) -> None:
     """Logarithmic, with plain numbers, where the values are far apart."""
     from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-    values = np.asarray(values, dtype=float)
-    values = values[np.isfinite(values)]
-    if len(values) and 0 < 8 * values.min() < values.max():
-        ax.set(**{f"{axis}scale": "log"})
-        own = getattr(ax, f"{axis}axis")
-        own.set_major_locator(LogLocator(subs=(1, 2, 5) if values.max() < 300 * values.min() else (1,)))
-        own.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        own.set_minor_formatter(NullFormatter())
+    numbers = np.asarray(values, dtype=float)
+    finite = numbers[np.isfinite(numbers)]
+    if not len(finite) or finite.min() <= 0:
+        return
+    spread = finite.max() / finite.min()
+    if spread <= FAR_APART:
+        return
+    ax.set(**{f"{which}scale": "log"})
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if spread < MANY_DECADES else (1,)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
 
 
 def draw_curves(ax: "Axes", curves: "pd.DataFrame", controllers: Sequence[str], time_unit: str) -> None:
     """A line for each controller. Points that aren't `robust` are hollow, if the table has that column."""
     curves = curves.dropna(subset="total_iae")
-    # A loop that runs away would squeeze all the others into a corner.
-    usual = curves.loc[curves.groupby("controller")["total_iae"].idxmin(), "movement"].max()
-    curves = curves[curves["movement"] <= 10 * usual]
+    bests = curves.loc[curves.groupby("controller")["total_iae"].idxmin()]
+    curves = curves[curves["movement"] <= RUNS_AWAY * bests["movement"].max()]
     for i, name in enumerate(controllers):
         own = curves[curves["controller"] == name]
         style = line_style(i)

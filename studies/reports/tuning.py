@@ -9,9 +9,10 @@ from ...framework.plots import line_style, new_figure
 from ...framework.simulation.run import Run
 from ..reviews.margins import WELL_DAMPED
 from ..tuning.robustness import MOST_RINGING
-from .comparison import add_trends, setting_text
+from .comparison import add_trends
 from .page import Page
-from .trade_off import add_frame, draw_curves
+from .settings import setting_text
+from .trade_off import draw_curves
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,7 +72,7 @@ def tuning_page(data: TuningData, runs: Sequence[Run], finding: Sequence[str], n
         f"{MOST_RINGING:g} times as much as on the right plant (ringing)."
     )
     table = stage_table(data.stages)
-    add_frame(page, table.assign(robust=table["robust"].map({True: "yes", False: "no"})))
+    page.frame(table.assign(robust=table["robust"].map({True: "yes", False: "no"})))
     page.heading("Trends with these settings")
     add_trends(page, runs)
     return page

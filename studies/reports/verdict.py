@@ -14,7 +14,7 @@ from ..tuning.contest import NOISE, OUT_OF_REACH, PAYS, WORTHWHILE, Trio
 from .comparison import add_trends
 from .ladder import add_ladder, add_outputs
 from .page import Page
-from .trade_off import add_frame, draw_curves
+from .trade_off import draw_curves
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -134,7 +134,7 @@ def _add_table(page: Page, table: "pd.DataFrame", labels: list[str], reference: 
     """`labels` are the columns that tell the rows apart. Computing time is relative to the `reference` controller."""
     shown = table[[*labels, *FIGURES, *TUNING]].dropna(axis=1, how="all")
     rounded = shown.round({"gain": 1, "noise": 1, "cost": 1})
-    add_frame(page, rounded.rename(columns=HEADINGS | {"cost": f"time ÷ {reference}'s"}))
+    page.frame(rounded.rename(columns=HEADINGS | {"cost": f"time ÷ {reference}'s"}))
 
 
 def verdict_page(

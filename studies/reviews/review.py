@@ -96,7 +96,8 @@ class Review(Result):
 
         Examples
         --------
-        >>> review(study).plot().savefig("margins.png")  # doctest: +SKIP
+        >>> from dmckit.studies import load_study
+        >>> review(load_study("furnace")).plot().savefig("margins.png")
         """
         return plot_review(self._data())
 
@@ -110,7 +111,8 @@ class Review(Result):
 
         Examples
         --------
-        >>> review(study).save("results")  # doctest: +SKIP
+        >>> from dmckit.studies import load_study
+        >>> review(load_study("furnace")).save("results")
         """
         with output_folder(folder) as scratch:
             write_csv(scratch / "checks.csv", self.table)

@@ -111,7 +111,8 @@ class Sweep(Result):
 
         Examples
         --------
-        >>> sweep(study, runs=20).plot().savefig("sweep.png")  # doctest: +SKIP
+        >>> from dmckit.studies import load_study, sweep
+        >>> sweep(load_study("furnace"), runs=5, workers=1).plot().savefig("sweep.png")
         """
         return plot_sweep(self._data())
 
@@ -125,7 +126,8 @@ class Sweep(Result):
 
         Examples
         --------
-        >>> sweep(study, runs=20).save("results")  # doctest: +SKIP
+        >>> from dmckit.studies import load_study, sweep
+        >>> sweep(load_study("furnace"), runs=5, workers=1).save("results")
         """
         with output_folder(folder) as scratch:
             write_csv(scratch / "cases.csv", self.table)

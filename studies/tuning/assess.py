@@ -67,9 +67,9 @@ def assess(
     Examples
     --------
     >>> from dmckit.studies import load_study
-    >>> study = load_study("spherical-tank")
-    >>> verdict = assess(study, points=[0.1, 0.25], steps=[0.02])  # doctest: +SKIP
-    >>> print(verdict.choice)  # doctest: +SKIP
+    >>> verdict = assess(load_study("furnace"), with_map=False, workers=1)
+    >>> verdict.choice
+    'QDMC'
     """
     check_study(study)
     notes = list(study.notes)

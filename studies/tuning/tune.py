@@ -56,8 +56,8 @@ class TunedStudy(Result):
     Examples
     --------
     >>> from dmckit.studies import load_study
-    >>> tuned = tune(load_study("kiln"), free=["move_weights"])  # doctest: +SKIP
-    >>> result = tuned.study.run()  # doctest: +SKIP
+    >>> tuned = tune(load_study("inverse-response"), free=["move_weights"])
+    >>> result = tuned.study.run()
     """
 
     def __init__(
@@ -130,7 +130,8 @@ class TunedStudy(Result):
 
         Examples
         --------
-        >>> tune(study).plot().savefig("tuning.png")  # doctest: +SKIP
+        >>> from dmckit.studies import load_study
+        >>> tune(load_study("inverse-response")).plot().savefig("tuning.png")
         """
         return plot_tuning(self._data())
 
@@ -144,7 +145,8 @@ class TunedStudy(Result):
 
         Examples
         --------
-        >>> tune(study).save("results")  # doctest: +SKIP
+        >>> from dmckit.studies import load_study
+        >>> tune(load_study("inverse-response")).save("results")
         """
         with output_folder(folder) as scratch:
             self.study.save(scratch / "study.toml", home=folder)

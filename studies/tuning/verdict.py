@@ -60,9 +60,10 @@ class Verdict(Result):
     Examples
     --------
     >>> from dmckit.studies import assess, load_study
-    >>> verdict = assess(load_study("spherical-tank"))  # doctest: +SKIP
-    >>> verdict.ladder[["rung", "total_iae", "gain"]]  # doctest: +SKIP
-    >>> result = verdict.study.run()  # doctest: +SKIP
+    >>> verdict = assess(load_study("furnace"), with_map=False, workers=1)
+    >>> verdict.ladder["rung"].tolist()[:3]
+    ['PID', 'QDMC', 'LinearMPC']
+    >>> result = verdict.study.run()
     """
 
     def __init__(
@@ -216,7 +217,9 @@ class Verdict(Result):
 
         Examples
         --------
-        >>> assess(study).plot().savefig("map.png")  # doctest: +SKIP
+        >>> from dmckit.studies import assess, load_study
+        >>> verdict = assess(load_study("furnace"), with_map=False, workers=1)
+        >>> verdict.plot().savefig("table.png")
         """
         return plot_verdict(self._data())
 
@@ -225,7 +228,9 @@ class Verdict(Result):
 
         Examples
         --------
-        >>> assess(study).plot_ladder().savefig("ladder.png")  # doctest: +SKIP
+        >>> from dmckit.studies import assess, load_study
+        >>> verdict = assess(load_study("furnace"), with_map=False, workers=1)
+        >>> verdict.plot_ladder().savefig("ladder.png")
         """
         return plot_ladder(self.ladder, self._study.plant.time_unit)
 
@@ -239,7 +244,9 @@ class Verdict(Result):
 
         Examples
         --------
-        >>> assess(study).save("results")  # doctest: +SKIP
+        >>> from dmckit.studies import assess, load_study
+        >>> verdict = assess(load_study("furnace"), with_map=False, workers=1)
+        >>> verdict.save("results")
         """
         tables = {"scenario": self.table, "curves": self.curves, "map": self.map}
         tables |= {"ladder": self.ladder, "outputs": self.outputs}

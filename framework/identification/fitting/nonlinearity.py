@@ -89,18 +89,18 @@ class _Output:
         return variance_of(self.problem, self.pairs, self.error) + self.problem.floor
 
     @cached_property
-    def main_sources(self) -> list[int]:
+    def tested_sources(self) -> list[int]:
         sizes = {j: strength(self.problem, j, shape) for j, shape in self.pairs.items()}
         return [j for j in sizes if sizes[j] >= MATTERS * max(sizes.values())]
 
     @cached_property
     def asymmetry(self) -> Asymmetry | None:
-        found = [item for j in self.main_sources for item in _asymmetries(self, j)]
+        found = [item for j in self.tested_sources for item in _asymmetries(self, j)]
         return max(found, key=lambda item: item.evidence, default=None)
 
     @cached_property
     def level_effect(self) -> LevelEffect | None:
-        found = [item for j in self.main_sources if (item := _level_effect(self, j))]
+        found = [item for j in self.tested_sources if (item := _level_effect(self, j))]
         return max(found, key=lambda item: item.evidence, default=None)
 
     def normal_equations(self, signals: Array) -> tuple[Array, Array]:
