@@ -182,7 +182,7 @@ class MovingHorizon(KalmanFilter):
         best = means + effects.dot(solved[:, 0].dot(seen))
         covariance = newest.dot(newest.T) - shared.T.dot(solved[:, 1:])
         cost = float(misses.dot(solved[:, 0]))
-        if not self._is_off_bounds(best):
+        if self._ranges and not is_inside(best, self._inner_bounds):
             if not is_inside(best, self._bounds):
                 roots = _root_after_readings(effects.reshape(samples * count, -1), seen)
                 best, cost_of_bounds = likeliest_inside(best.ravel(), roots, np.tile(self._bounds, samples))

@@ -17,6 +17,7 @@ from .model_data import PlantData
 from .scale_guesses import given_scales, response_sizes, typical_values, with_guessed_scales, with_guesses
 
 SETTLED = 10  # time constants of the slowest mode, over which a response has nearly its full size
+NO_WAIT = 1e-100  # a shorter dead time is a rounding error, and its inverse could overflow
 RATES = 6  # values of s, from that time down to the fastest mode's, which is enough to find a hump
 ROUNDING = 1e-14  # a response below this share of a signal's nominal size is a rounding error
 MOST_OVER_NOMINAL = 100  # a state's tolerances must stay fine beside its value, even if it is very sensitive
@@ -132,7 +133,7 @@ def averaging_rates(linear: Linearisation) -> Array:
     poles = linear.poles[~linear.is_integrator(linear.poles)]
     if not len(poles):
         waits = 0 if linear.equations.discrete else linear.equations.delays.max(initial=0)
-        return np.array([1 / (waits or 1)])
+        return np.array([1 / waits if waits > NO_WAIT else 1.0])
     slowest = max(np.abs(poles).min() / SETTLED, 2 * poles.real.max())
     return np.geomspace(slowest, max(linear.fastest_rate, slowest), RATES)
 

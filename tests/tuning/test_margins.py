@@ -3,7 +3,7 @@
 import control
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
 from dmckit.controllers import DMC, PID, QDMC, UDMC, LinearMPC
@@ -100,6 +100,7 @@ def test_the_margins_of_a_pi_loop_on_an_unstable_plant_are_those_of_jurys_test()
 
 
 @given(st.sampled_from([UNSTABLE, CART, SPRING, LEVEL]), st.floats(-1, 0.6), st.floats(0, 2), st.floats(-1, 2))
+@example(CART, 0, 5e-324, 0)
 @settings(max_examples=25)
 def test_the_nyquist_test_agrees_with_the_poles_where_the_plant_never_settles(model, decades, delay, weight):
     law = LinearMPC(model, 1, move_weights=10**weight).linear_form()
