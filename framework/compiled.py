@@ -21,6 +21,7 @@ from .signals import Array, Expr
 from .symbolic import Bound, Function, is_arithmetic
 
 FEWEST_INSTRUCTIONS = 100  # the interpreter runs these in a microsecond
+SMALL_GLUE = 1200  # instructions: with fewer, the glue is half of the time, and it compiles in a third of a second
 FEW_INSTRUCTIONS = 4000  # these compile in about a second
 MOST_INSTRUCTIONS = 50_000  # these take about half a minute to compile, and the time grows faster than their number
 RUNS_THAT_PAY = 100  # writing a function as C and switching to its library take about as long as these runs
@@ -57,7 +58,7 @@ class Compiler:
         """Compile what is bound so far, and wait for it. If that can't be done, a ModelWarning says why.
 
         `with_glue` also compiles the products with the directions of the moves. That is quicker again, but each
-        number of moves then needs a library of its own.
+        number of moves then needs a library of its own. For a small plant that is always worth it.
         """
         if self._is_started:
             return
@@ -128,7 +129,8 @@ def _called(function: Function) -> list[Function]:
 def _kernels(function: Function, with_glue: bool, is_outermost: bool = True) -> Iterator[Function]:
     called = _called(function)
     is_innermost_glue = function.class_name() == "MXFunction" and not any(map(_called, called))
-    may_be_kernel = function.is_a("SXFunction") or (with_glue and is_innermost_glue and not is_outermost)
+    takes_glue = is_innermost_glue and not is_outermost and (with_glue or _size(function) < SMALL_GLUE)
+    may_be_kernel = function.is_a("SXFunction") or takes_glue
     if may_be_kernel and is_arithmetic(function) and FEWEST_INSTRUCTIONS <= _size(function) <= MOST_INSTRUCTIONS:
         yield function
         return

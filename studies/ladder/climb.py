@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from ..tuning.contest import horizons_of
 from ..tuning.trials import Rig
 from .cases import other_cases
 from .designs import KINDS, Design, Workshop, has_estimator
-from .search import NEARLY, Search
+from .search import NEARLY, Effort, Search
 from .spaces import NotApplicable, space_of
 from .standing import Standing, standing_of
 from .weights import Tried
@@ -27,13 +26,9 @@ DRAWS = 5  # of the noise, if the scenario has any
 HARDLY_MOVES = 0.2  # of the median movement of the rungs: a baseline with less would leave the others nothing to show
 
 
-class Effort(NamedTuple):
-    draws: int  # designs at random
-    budget: int  # designs in all
-
-
-# A run of a linear controller is about five times cheaper. The later rungs start from the best of the first.
-FIRST = {"QDMC": Effort(20, 75), "LinearMPC": Effort(4, 28), "PID": Effort(0, 20)}
+# A run of a linear controller is about three times cheaper, and that of a PID costs next to nothing.
+# The later rungs start from the best of the first.
+FIRST = {"QDMC": Effort(20, 75), "LinearMPC": Effort(4, 28), "PID": Effort(0, 20, uses_all=True)}
 LATER = {"NMPC": Effort(0, 7), "UDMC": Effort(0, 7), "scheduled": Effort(0, 8), "transformed": Effort(0, 12)}
 TUNING = ("prediction_horizon", "control_horizon", "move_blocks", "move_weights")  # what all predictive rungs have
 MOST_LESSONS = 2  # the better rungs whose tuning is tried at the second look
@@ -66,8 +61,7 @@ class Climb:
             starts = _lessons(first_variant, earlier)
             if rung != "PID":  # its own are among its variants
                 starts += [space.with_model(design, first_variant) for design in workshop.own_designs(rung)]
-            effort = (FIRST | LATER)[rung]
-            return Search(workshop, rig, space).run(starts, effort.draws, effort.budget)
+            return Search(workshop, rig, space).run(starts, (FIRST | LATER)[rung])
 
     def second_look(self, rung: str, found: dict[str, Found]) -> Found:
         """Try the horizons and weights of the rungs that did better, so that none wins by the luck of its search."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,14 @@ SAME_LOOP = 1e-3  # designs whose errors and movements agree to this share diffe
 RUNNERS_UP = 2  # designs that are also tried at equal movement
 
 
+class Effort(NamedTuple):
+    """It counts designs and not time, so that the result is the same on any computer."""
+
+    draws: int  # designs at random
+    budget: int  # the most designs in all
+    uses_all: bool = False  # whether it goes on from the next best design, once no neighbour of the best is better
+
+
 class Search:
     """`tried` has the best factor that was found for each shape of design."""
 
@@ -30,8 +39,8 @@ class Search:
         self.tried: dict[str, Tried] = {}
         self._stepped_from: list[Tried] = []
 
-    def run(self, starts: Iterable[Design], draws: int, budget: int) -> list[Tried]:
-        """The best designs, with the choice first. `budget` counts designs, so that the result is the same anywhere."""
+    def run(self, starts: Iterable[Design], effort: Effort) -> list[Tried]:
+        """The best designs, with the choice first."""
         space = self._space
         first_variant, *other_variants = space.variants
         for design in [first_variant, *starts]:
@@ -43,13 +52,14 @@ class Search:
 
         random = np.random.default_rng(0)
         first_controller = self._workshop.unweighted(first_variant)
-        for _ in range(draws):
+        for _ in range(effort.draws):
             drawn = space.drawn(first_controller, random)
             self._try(replace(drawn, factor=self._leader().design.factor))
 
-        while len(self.tried) < budget and (start := self._next_start()):
-            self._step_from(start, budget)
-            if start.is_damped and not _beats(self._leader(), start):  # no neighbour of the best design is better
+        while len(self.tried) < effort.budget and (start := self._next_start()):
+            self._step_from(start, effort.budget)
+            is_local_optimum = start.is_damped and not _beats(self._leader(), start)
+            if is_local_optimum and not effort.uses_all:
                 break
         return self._choice_first()
 

@@ -31,7 +31,7 @@ class Frequencies:
         logarithmic = np.geomspace(OUTSIDE / 10, np.pi, density * LOGARITHMIC)
         self.angles = np.unique(np.concatenate([even, logarithmic]))
         self.back = np.exp(-1j * self.angles) / (1 + OUTSIDE)
-        self._powers = self.back[:, None] ** np.arange(CHUNK)
+        self._powers = np.vander(self.back, CHUNK, increasing=True)
 
     def of(self, curves: Array) -> Array:
         """Σ curves[i]·backⁱ from i = 1 on, for curves that end on a straight line.
