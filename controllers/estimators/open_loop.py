@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ...framework.models.plant import Plant
+from ...framework.signals import Array
 from ...framework.simulation.move import Move
 from ..base.readings import Readings
 from ..base.state import State, stored_array, stored_number
@@ -18,6 +19,9 @@ from .model_based import ModelBasedEstimator
 # The residual, as a share of an output's size, at which the model counts as strayed:
 RESIDUAL_NEAR_A_BOUND = 0.02  # little, because the model's gain there is unlike the plant's
 RESIDUAL_OF_AN_INTEGRATOR = 0.2  # more, because drift is harmless until the nonlinearity shows
+
+# A state that is usually near its bound, as a purity is, counts as near only within this share of its usual distance.
+NEARER_THAN_USUAL = 0.1
 
 
 class OpenLoop(ModelBasedEstimator):
@@ -38,7 +42,7 @@ class OpenLoop(ModelBasedEstimator):
         if count and isinstance(feedback, FilteredFeedback):  # the user's own feedback must see the whole residual
             self._integrators = Integrators(model, count, len(plant.inputs), feedback)
         self._drifts = count > 0 and self._integrators is None and not dynamics.is_linear
-        inner = plant.equations.bounds + np.outer(margins(dynamics), [1, -1])
+        inner = _off_bounds(plant)
         self._bounded = [(i, low, high) for i, (low, high) in enumerate(inner.tolist()) if np.isfinite(inner[i]).any()]
 
     def take_back(self, output: int) -> None:
@@ -105,3 +109,13 @@ class OpenLoop(ModelBasedEstimator):
         self.feedback.restore(state["tracker"]["feedback"])
         if self._integrators:  # without that key, the whole drift is still in the feedback
             self._integrators.share = stored_number({"following": 0} | state["tracker"], "following")
+
+
+def _off_bounds(plant: Plant) -> Array:
+    """For each state, the (low, high) between which it isn't near a bound."""
+    bounds = plant.equations.bounds
+    widths = margins(plant.dynamics)[:, None]
+    if plant.steady:
+        usual_distances = np.abs(bounds - plant.operating_point.states[:, None])
+        widths = np.minimum(widths, NEARER_THAN_USUAL * usual_distances)
+    return np.asarray(bounds + widths * [1, -1])

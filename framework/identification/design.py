@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -56,7 +57,7 @@ def design_test(
         By default about 6 settling times for each input and 6 more with "prbs", and 4.5 for each input with "steps".
         Steps are repeated or shortened to fit.
     nominal : mapping by input, default the plant's nominal values, or 0
-        The value that each input moves around, in its own unit.
+        The value that each input moves around, in its own unit. A plant starts at its steady state there.
     plant : Plant or StepResponse, optional
         Its outputs are added to the table. `amplitudes` may name its disturbances too.
     noise : float or mapping by output, default 0
@@ -103,6 +104,7 @@ def design_test(
     if plant:
         units = {signal.name: signal.unit for signal in (*moved, *plant.outputs)}
         table.attrs["units"] = {"time": plant.time_unit} | units
+        plant = _at_rest_on(plant, moved, centres)
         scenario = Scenario(samples * dt, disturbances=_disturbance_changes(plant, plan, dt), noise=noise, seed=seed)
         table[names(plant.outputs)] = _readings(plant, plan, scenario, dt, samples)
     return table
@@ -158,6 +160,19 @@ def _sample_count(kind: str, inputs: int, duration: float | None, settling_time:
     samples = count(np.round(duration / dt), "The number of samples, duration / dt,", MAX_SAMPLES) + 1
     check_size(samples * inputs, "The plan", "Lower duration or raise dt.")
     return samples
+
+
+def _at_rest_on(plant: Plant | StepResponse, moved: list[Signal], centres: Array) -> Plant | StepResponse:
+    """The test's first stretch must show a steady state, or `identify` would take the drift for a response."""
+    pairs = zip(moved, centres.tolist(), strict=True)
+    elsewhere = {signal.name: centre for signal, centre in pairs if centre != signal.nominal}
+    if not elsewhere:
+        return plant
+    if isinstance(plant, Plant) and plant.steady:
+        with suppress(InputError):  # a level has no steady state there
+            return plant.at(elsewhere)
+    warn_of_model(f"The plant isn't at rest with this nominal {', '.join(elsewhere)}, so the test begins with a drift.")
+    return plant
 
 
 def _disturbance_changes(

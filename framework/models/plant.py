@@ -328,9 +328,9 @@ class Plant(PlantData):
     ) -> "Plant":
         """The plant with its gains, time constants and dead times multiplied, and `extra_delay` added.
 
-        Each is one number, or a mapping by input. A plant of transfer functions also takes outputs and
-        "INPUT->OUTPUT"; for any other plant `lag` is one number, which slows all its rates, and only the dead times
-        can be given by output.
+        Each is one number for all inputs and disturbances, or a mapping by their names. A plant of transfer functions
+        also takes outputs and "INPUT->OUTPUT". For any other plant `lag` is one number, which slows all its rates, and
+        only the dead times can be given by output.
 
         Parameters
         ----------

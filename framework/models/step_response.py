@@ -223,6 +223,8 @@ class StepResponse(StepResponseData):
         [0.5, 1.25]
         """
         times = np.atleast_1d(np.asarray(times, dtype=float))
+        if not np.isfinite(times).all():
+            raise InputError("times must be finite. The values at which the curves end are in `gains`.")
         if times.ndim == 1:  # the same times for every pair
             times = times.reshape(-1, 1, 1)
         times = np.broadcast_to(times, (len(times), *self.gains.shape))

@@ -81,6 +81,9 @@ def study_with(study: Study, chosen: Sequence[str], values: Mapping[Dial, float]
     scenario = data.get("scenario", {})
     if "updates" in scenario:
         scenario["updates"] = [own for own in scenario["updates"] if own.get("controller", chosen[0]) in chosen]
+    if any(dial.group != "model error" for dial in values):
+        for name in chosen:
+            _write_out_weights(data["controllers"][name], study.controllers[name])
     for dial, value in values.items():
         if dial.group == "model error":
             _adjust_plant(data, dial.setting, value)
@@ -88,6 +91,14 @@ def study_with(study: Study, chosen: Sequence[str], values: Mapping[Dial, float]
         for name in chosen:
             _set(data["controllers"][name], study.controllers[name], dial, value)
     return Study(data, study.folder, study.name)
+
+
+def _write_out_weights(section: Table, controller: Controller) -> None:
+    """Default weights follow the other settings, and would then no longer be where their sliders are."""
+    for setting in ("output_weights", "move_weights"):
+        is_default = setting not in controller.settings and setting in keys_of(type(controller))
+        if is_default and setting in controller.tuning:
+            section[setting] = dict(controller.tuning[setting])
 
 
 def _set(section: Table, controller: Controller, dial: Dial, value: float) -> None:

@@ -10,6 +10,7 @@ from IPython.display import display
 
 from ...framework.checks import InputError
 from ..files.study import Study
+from ..tuning.trials import Rig
 from .dials import Dial, dials_of, study_with
 from .picture import WIDTH, Trends, figures_html
 from .trial import Trial, try_out
@@ -36,6 +37,7 @@ class Explorer:
         self._last_change: tuple[object, float] = (None, -math.inf)  # which control, and when it was drawn
         self._saved: set[Path] = set()
         self._trends = Trends(study)
+        self._weights = Rig.of(study).weights
 
         self._sliders = {dial: _slider(dial) for dial in dials_of(study)}
         self._starts = {dial: slider.value for dial, slider in self._sliders.items()}
@@ -84,7 +86,7 @@ class Explorer:
             if not math.isclose(slider.value, self._starts[dial], rel_tol=1e-9)
         }
         try:
-            trial = try_out(study_with(self._original, chosen, moved))
+            trial = try_out(study_with(self._original, chosen, moved), self._weights)
         except InputError as error:
             self._show(f"Refused: {error}", ["The picture is that of the last setting that worked."])
             return

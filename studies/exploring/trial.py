@@ -1,11 +1,11 @@
 """What one setting gives: the runs, and each controller's figures."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from ...controllers import Controller
 from ...framework.checks import InputError
-from ...framework.models.stepper import stops_unexplained
 from ...framework.simulation.run import Run
 from ..files.study import Study
 from ..reviews.margins import margins
@@ -20,22 +20,20 @@ class Trial(NamedTuple):
     remarks: list[str]
 
 
-def try_out(study: Study) -> Trial:
-    with stops_unexplained():  # finding the cause would take longer than all the rest of a redraw
-        runs = dict(study.run().runs)
+def try_out(study: Study, weights: Mapping[str, float]) -> Trial:
+    """The errors are judged by these `weights`, so that a lower output weight doesn't pass for better control."""
+    runs = dict(study.run().runs)
     figures = {}
     remarks = [note for note in study.notes if "has no use for" not in note]
     for name, run in runs.items():
         metrics = run.metrics
         own_margins, remark = _margins(study, study.controllers[name])
-        figures[name] = [metrics["total_iae"], metrics["movement"], *own_margins]
+        error = sum(math.sqrt(weights[y.name]) * metrics["iae"][y.name] / y.scale for y in run.plant.outputs)
+        figures[name] = [error, metrics["movement"], *own_margins]
         if remark:
             remarks.append(f"{name} {remark}.")
         if run.stopped:
-            remarks.append(
-                f"{name} stopped early, after time {run.time[-1]:g}, so its figures cover only a part. The plant left "
-                "its physical range, or its equations broke down. Run the saved study to see which."
-            )
+            remarks.append(f"{name} stopped early, so its figures cover only a part: {run.stopped}")
         if metrics["failed_steps"]:
             remarks.append(f"{name}: {metrics['failed_steps']} steps failed.")
     return Trial(study, runs, figures, remarks)

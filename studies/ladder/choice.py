@@ -151,6 +151,16 @@ class Ladder:
         return self.choose()
 
     @cached_property
+    def safest(self) -> Standing | None:
+        """The able rung that fails in the fewest cases, and is least far behind the best in any of the others."""
+        return min(self.able, key=self._risk, default=None)
+
+    def _risk(self, standing: Standing) -> tuple[int, float]:
+        finished = [case for case in self.cases if self.finishes(standing, case)]
+        behind = [self.gain(other, standing, BEST, case) for other in self.able for case in finished]
+        return -len(finished), round(np.nanmax([0, *behind]))
+
+    @cached_property
     def rival(self) -> Standing | None:
         """The higher rung that gains most. For the highest, the simpler one that comes nearest."""
         choice = self.choice

@@ -10,14 +10,13 @@ import numpy as np
 from ...controllers import Controller
 from ...controllers.base.kinds import setting_names
 from ...framework.checks import ModelWarning
-from ...framework.signals import names
 from ...framework.simulation.run import Run
 from ..files.study import Study
 from ..tuning.contest import horizons_of
 from ..tuning.trials import Rig
 from .cases import other_cases
 from .designs import KINDS, Design, Workshop, has_estimator
-from .search import NEARLY, Effort, Search
+from .search import NEARLY, Effort, Search, corrects_states
 from .spaces import NotApplicable, space_of
 from .standing import Standing, standing_of
 from .weights import Tried
@@ -26,10 +25,15 @@ DRAWS = 5  # of the noise, if the scenario has any
 HARDLY_MOVES = 0.2  # of the median movement of the rungs: a baseline with less would leave the others nothing to show
 
 
-# A run of a linear controller is about three times cheaper, and that of a PID costs next to nothing.
-# The later rungs start from the best of the first.
-FIRST = {"QDMC": Effort(20, 75), "LinearMPC": Effort(4, 28), "PID": Effort(0, 20, uses_all=True)}
-LATER = {"NMPC": Effort(0, 7), "UDMC": Effort(0, 7), "scheduled": Effort(0, 8), "transformed": Effort(0, 12)}
+# The later rungs start from the best of the first. A run of theirs takes about three times as long.
+FIRST = {"QDMC": Effort(20, 75), "LinearMPC": Effort(4, 28)}
+LATER = {
+    "NMPC": Effort(0, 7),
+    "UDMC": Effort(0, 7),
+    "scheduled": Effort(0, 8),
+    "transformed": Effort(0, 12),
+    "PID": Effort(0, 20, uses_all=True),  # it is quick, so it fills the time that a worker would be idle
+}
 TUNING = ("prediction_horizon", "control_horizon", "move_blocks", "move_weights")  # what all predictive rungs have
 MOST_LESSONS = 2  # the better rungs whose tuning is tried at the second look
 
@@ -58,8 +62,9 @@ class Climb:
             except NotApplicable as error:
                 return str(error)
             first_variant = space.variants[0]
-            starts = _lessons(first_variant, earlier)
-            if rung != "PID":  # its own are among its variants
+            starts = []
+            if rung != "PID":  # it shares no setting with the others, and its own designs are among its variants
+                starts += _lessons(first_variant, earlier)
                 starts += [space.with_model(design, first_variant) for design in workshop.own_designs(rung)]
             return Search(workshop, rig, space).run(starts, (FIRST | LATER)[rung])
 
@@ -70,19 +75,17 @@ class Climb:
             return own
         best = own[0]
         designs = [_with_tuning(best.design, other.design) for other in _better_than(best, found)[:MOST_LESSONS]]
-        if not designs and not best.would_ring:
+        if not designs and not best.would_ring and corrects_states(best.design):
             return own
         if designs and rung == "LinearMPC":
             designs.append(_as_with_feedback(designs[0]))
         with self._at_work() as (workshop, rig):
             return Search(workshop, rig, space_of(rung, workshop)).go_on(own, designs)
 
-    def cases(self, baseline: Design) -> dict[str, Rig]:
+    def cases(self, baseline: Tried) -> dict[str, Rig]:
         """The wrong plants and the higher noise that every rung is also run with, by a label."""
         with self._at_work() as (workshop, rig):
-            run = rig.quiet.simulate(baseline.rung, workshop.build(baseline))
-            spans = dict(zip(names(rig.plant.outputs), np.ptp(run.outputs, axis=0).tolist(), strict=True))
-            return other_cases(rig, workshop.leader.goals, spans)
+            return other_cases(rig, workshop.leader.goals, baseline.trial.spans)
 
     def run(self, design: Design) -> Run:
         with self._at_work() as (workshop, rig):
@@ -97,7 +100,7 @@ class Climb:
             return Standing(rung, obstacle=found, applies=False)
         if baseline is None:
             return Standing(rung, obstacle=found[0].trial.failure)
-        cases = list(self.cases(baseline.design).values())
+        cases = list(self.cases(baseline).values())
         with self._at_work() as (workshop, rig):
             standing = standing_of(found, workshop, rig, baseline.trial.movement, cases)
             if standing.best is None:
@@ -178,5 +181,7 @@ def described(design: Design, controller: Controller) -> str:
         parts.append("tables on " + " and ".join(settings["transforms"]))
     if isinstance(settings.get("feedback"), str):
         parts.append(f"{settings['feedback']} feedback")
+    if isinstance(settings.get("disturbance_model"), str):
+        parts.append(f"errors on {settings['disturbance_model']}")
     horizon, moves = horizons_of(controller).values()
     return ", ".join([*parts, f"P = {horizon}", f"M = {moves}"])

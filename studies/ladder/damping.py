@@ -53,16 +53,17 @@ class Margins:
 
         The search checks only the likely corners. Any other that fails at its result joins them.
         """
-        log = self._edge_below(start) if self._likely_hold(start) else self._edge_above(start)
+        log = self._edge_below(start) if self.likely_hold(start) else self._edge_above(start)
         if log is None:  # on an integrating plant it is a slow loop that swings
             livelier = [start - step for step in LIVELIER]
-            with_margins = next(filter(self._likely_hold, livelier), None)
+            with_margins = next(filter(self.likely_hold, livelier), None)
             log = None if with_margins is None else self._edge_below(with_margins)
         while log is not None and not self.hold(log):
             log = self._edge_above(log)
         return log
 
-    def _likely_hold(self, log: float) -> bool:
+    def likely_hold(self, log: float) -> bool:
+        """At the corners that have decided so far."""
         return self._hold_at(log, LIKELY_CORNERS)
 
     def _hold_at(self, log: float, corners: int | None) -> bool:
@@ -82,7 +83,7 @@ class Margins:
         step = FIRST_STEP
         while log > -FURTHEST:
             livelier = max(log - step, -FURTHEST)
-            if not self._likely_hold(livelier):
+            if not self.likely_hold(livelier):
                 return self._edge_between(livelier, log)
             log = livelier
             step *= 2
@@ -92,7 +93,7 @@ class Margins:
         """From a factor without margins, up to where they begin."""
         step = FIRST_STEP
         while log < FURTHEST:
-            if self._likely_hold(log + step):
+            if self.likely_hold(log + step):
                 return self._edge_between(log, log + step)
             log += step
             step *= 2
@@ -101,7 +102,7 @@ class Margins:
     def _edge_between(self, without: float, with_margins: float) -> float:
         while with_margins - without > RESOLUTION:
             middle = (without + with_margins) / 2
-            if self._likely_hold(middle):
+            if self.likely_hold(middle):
                 with_margins = middle
             else:
                 without = middle

@@ -67,6 +67,11 @@ class Climbed:
         design = self.design(self.choice) if self.choice else None
         return None if design is None else self.climb.study_of(design)
 
+    def other_studies(self) -> dict[str, Study]:
+        """The same for each other rung that can do the job."""
+        others = [standing for standing in self.ladder.able if standing is not self.ladder.choice]
+        return {other.rung: self.climb.study_of(other.best.design) for other in others if other.best}
+
     def runs(self) -> list[Run]:
         """Of the choice, its rival and the best rung that it beats, each at its best."""
         ladder = self.ladder
@@ -77,7 +82,7 @@ class Climbed:
 def searched(climb: Climb, pool: Pool) -> dict[str, Found]:
     """The best designs of each rung."""
     found: dict[str, Found] = {}
-    for label, rungs in (("linear rungs", FIRST), ("higher rungs", LATER)):
+    for label, rungs in (("linear rungs", FIRST), ("other rungs", LATER)):
         found |= pool.run(label, {rung: partial(climb.search, rung, dict(found)) for rung in rungs})
     predictive = [rung for rung in reversed(KINDS) if rung != "PID"]
     return found | pool.run("second look", {rung: partial(climb.second_look, rung, dict(found)) for rung in predictive})
@@ -92,6 +97,6 @@ def comparisons(climb: Climb, found: dict[str, Found]) -> dict[str, Callable[[],
 def climbed(climb: Climb, found: dict[str, Found], standings: Mapping[str, Standing]) -> Climbed:
     baseline = baseline_of(found)
     plant = climb.study.plant
-    labels = [] if baseline is None else list(climb.cases(baseline.design))
+    labels = [] if baseline is None else list(climb.cases(baseline))
     ladder = Ladder([standings[rung] for rung in KINDS], labels, plant.outputs + plant.inputs)
     return Climbed(climb, ladder, "" if baseline is None else baseline.design.rung)

@@ -14,7 +14,7 @@ from .designs import Design, Workshop
 from .spaces import Space
 from .weights import GAIN, Tried, Weights
 
-NEARLY = 0.03  # among designs this near to the least error, one that keeps the limits is taken
+NEARLY = 0.03  # among designs this near to the least error, one that keeps the limits and is sturdy is taken
 KEEPS_LIMITS = 0.01  # of a signal's span in the run: a plot hardly shows a smaller excess
 SAME_LOOP = 1e-3  # designs whose errors and movements agree to this share differ in a setting that doesn't matter
 RUNNERS_UP = 2  # designs that are also tried at equal movement
@@ -68,6 +68,10 @@ class Search:
         self.tried = {tried.design.shape: tried for tried in found}
         for design in designs:
             self._try(design)
+        leader = self._leader()
+        if not corrects_states(leader.design):  # the default may be nearly as good, and is then taken
+            default = leader.design.changed(disturbance_model=None)
+            self._try(default, slack=NEARLY)
         choice, *others = self._choice_first()
         if choice.would_ring:
             choice = self._weights(choice.design).nearer_to_ringing(choice)
@@ -110,21 +114,22 @@ class Search:
         finishing = [tried for tried in self.tried.values() if not tried.trial.failure]
         peers = [tried for tried in finishing if tried.is_damped == best.is_damped]
         near = _within_share(peers, NEARLY)
-        keeping = [tried for tried in near if tried.trial.breach < KEEPS_LIMITS]
-        choice = _within_share(keeping or near, GAIN)[0]
+        keeping = [tried for tried in near if tried.trial.breach < KEEPS_LIMITS] or near
+        sturdy = [tried for tried in keeping if corrects_states(tried.design)] or keeping
+        choice = _within_share(sturdy, GAIN)[0]
 
         others = [tried for tried in peers if tried is not choice]
         others.sort(key=_error_times_movement)
         return [choice, *others[:RUNNERS_UP]]
 
-    def _try(self, design: Design, rival: Tried | None = None) -> Tried:
+    def _try(self, design: Design, rival: Tried | None = None, slack: float = 0.0) -> Tried:
         """By default, its `rival` is the best design so far."""
         if design.shape in self.tried:
             return self.tried[design.shape]
         if rival is None and self.tried:
             rival = self._leader()
         try:
-            tried = self._weights(design).best(rival)
+            tried = self._weights(design).best(rival, slack)
         except InputError as error:
             tried = Tried(design, Trial.failed(str(error)), is_damped=False)
         self.tried[design.shape] = tried
@@ -139,6 +144,11 @@ def _beats(tried: Tried, other: Tried) -> bool:
     if tried.is_damped != other.is_damped:
         return tried.is_damped
     return tried.trial.error < (1 - GAIN) * other.trial.error
+
+
+def corrects_states(design: Design) -> bool:
+    """With errors on its outputs alone, NMPC takes its gains at the wrong states as soon as the plant is another."""
+    return design.rung != "NMPC" or design.settings.get("disturbance_model") != "outputs"
 
 
 def _is_same_loop(tried: Tried, other: Tried) -> bool:

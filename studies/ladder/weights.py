@@ -48,20 +48,20 @@ class Weights:
         self._trials: dict[float, Trial] = {}
         self._last_built: tuple[float, Controller] = (0.0, self._controller)
 
-    def best(self, rival: Tried | None) -> Tried:
-        """A design that doesn't get below the error of its `rival` is spared the runs that would show its damping."""
-        to_beat = rival.trial.error if rival and rival.is_damped else math.inf
-        liveliest = self._margins.liveliest(self._start)
-        if liveliest is None:
-            return self._result(self._start, is_damped=False)
-
+    def best(self, rival: Tried | None, slack: float = 0.0) -> Tried:
+        """A design with more error than its `rival`, by over the share `slack`, is spared the runs for its damping."""
+        to_beat = (1 + slack) * rival.trial.error if rival and rival.is_damped else math.inf
         if rival and rival.would_ring and rival.design.has_model_of(self._design):
             # This one most likely begins to ring at about the same factor.
             likely_ringing = math.log10(rival.design.factor) - RINGING_STEP
-            if likely_ringing > liveliest:
+            liveliest = self._margins.liveliest(self._start)
+            if liveliest is not None and likely_ringing > liveliest:
                 return self._at_edge_of_ringing(likely_ringing, liveliest, RINGING_STEP, to_beat)
 
-        log = self._calmed(self._liveliest_that_gains(liveliest), to_beat)
+        log = self._liveliest_that_gains()
+        if log is None:
+            return self._result(self._start, is_damped=False)
+        log = self._calmed(log, to_beat)
         if self._margins.robustness.simulated:
             return self._at_edge_of_ringing(log, log, CALMER, to_beat)
         return self._result(log, is_damped=self._error(log) < math.inf)
@@ -78,15 +78,15 @@ class Weights:
                 tried = self._result(log, is_damped=True)
         return tried
 
-    def _liveliest_that_gains(self, liveliest: float) -> float:
-        """The margins may hold far below the start, where a lower weight only adds movement."""
+    def _liveliest_that_gains(self) -> float | None:
+        """The margins may hold far below the start, where a lower weight only adds movement. None if they never do."""
+        margins = self._margins
         log = self._start
-        while log - FAR > liveliest:
-            gains_nothing = self._error(log) <= (1 + 2 * GAIN) * self._error(log - FAR)
-            if gains_nothing and self._margins.hold(log):
+        while log - FAR > -FURTHEST and margins.likely_hold(log - FAR) and margins.hold(log):
+            if self._error(log) <= (1 + 2 * GAIN) * self._error(log - FAR):
                 return log
             log -= FAR
-        return liveliest
+        return margins.liveliest(log)
 
     def _calmed(self, log: float, to_beat: float) -> float:
         """Noise, or a limit, can make a calmer tuning the better one."""

@@ -21,13 +21,16 @@ def decision(ladder: Ladder, prices: Mapping[str, float], time_unit: str) -> lis
 
 
 def _headline(ladder: Ladder, choice: Standing) -> str:
+    advice = f"Use {choice.rung}"
+    if _is_doubtful(ladder, choice):
+        advice += " only if the plant and the noise are as in the study"
     reservation = _reservation(ladder, choice)
     reasons = "; ".join(_reasons(ladder, choice))
     if not reasons:
-        return f"Use {choice.rung}{reservation}, the simplest controller that applies."
+        return f"{advice}{reservation}, the simplest controller that applies."
     if reservation:
-        return f"Use {choice.rung}{reservation}; {reasons}."
-    return f"Use {choice.rung}: {reasons}."
+        return f"{advice}{reservation}; {reasons}."
+    return f"{advice}: {reasons}."
 
 
 def _reservation(ladder: Ladder, choice: Standing) -> str:
@@ -84,21 +87,38 @@ def _worth(rival: Standing, choice: Standing, prices: Mapping[str, float], time_
     return "; it would save no money"
 
 
-def _certainty(ladder: Ladder, choice: Standing) -> str:
-    cases = ladder.cases[1:]
-    changes: dict[str, list[str]] = {}  # the labels of the cases, by the rung that they would choose
-    for case in cases:
+def _changes(ladder: Ladder, choice: Standing) -> dict[str, list[str]]:
+    """The labels of the cases that would choose another rung, by that rung."""
+    changes: dict[str, list[str]] = {}
+    for case in ladder.cases[1:]:
         other = ladder.choose(case=case)
         if other is not None and other is not choice:
             changes.setdefault(other.rung, []).append(case.label)
+    return changes
+
+
+def _is_doubtful(ladder: Ladder, choice: Standing) -> bool:
+    """Whether most of the other cases would choose another rung."""
+    count = sum(map(len, _changes(ladder, choice).values()))
+    return 2 * count > len(ladder.cases[1:])
+
+
+def _certainty(ladder: Ladder, choice: Standing) -> str:
+    cases = ladder.cases[1:]
+    changes = _changes(ladder, choice)
     gets_through = all(ladder.finishes(choice, case) for case in cases)
     failing = f"{choice.rung} doesn't get through every case"
 
     if changes:
         count = sum(map(len, changes.values()))
-        examples = [f"to {rung} with {labels[0]}" for rung, labels in changes.items()]
+        examples = [
+            f"to {rung} with {labels[0]}" if len(labels) == 1 else f"to {rung} in {len(labels)}, as with {labels[0]}"
+            for rung, labels in changes.items()
+        ]
         ending = f"in {count} of {len(cases)} cases the choice changes: {'; '.join(examples)}"
         ending += "" if gets_through else f"; {failing}"
+        if _is_doubtful(ladder, choice) and (safest := ladder.safest) and safest is not choice:
+            ending += f"; over all cases, {safest.rung} holds up best"
     else:
         ending = "the choice stays" if gets_through else f"the choice stays, but {failing}"
     return f"With a wrong plant, more noise or other weights, {_range(ladder, choice)}{ending}."

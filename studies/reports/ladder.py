@@ -79,7 +79,7 @@ def add_ladder(page: Page, ladder: "pd.DataFrame", time_unit: str) -> None:
 def add_outputs(page: Page, outputs: "pd.DataFrame", baseline: str) -> None:
     page.heading("In the plant's own units")
     page.text(
-        "The back-off is how far an output goes past its furthest setpoint, toward a limit. "
+        "The back-off is how far an output goes past its furthest setpoint: toward its limit, or to either side. "
         f"Nearer is how much less that is than under {baseline}: the setpoint could move so much toward the limit. "
         "With a price, that has a worth for each unit of time."
     )

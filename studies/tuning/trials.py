@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ class Trial:
     exceeds: str = ""  # the limits that it passes, in words
     breach: float = 0.0  # the largest of those excesses, as a share of its signal's span
     by_output: Array | None = None  # each output's part of the error
+    spans: Mapping[str, float] = field(default_factory=dict)  # how far each output and input ranges in the first run
 
     @classmethod
     def failed(cls, reason: str) -> "Trial":
@@ -107,13 +108,18 @@ class Rig:
             exceeds=exceeded(runs[0]),
             breach=max(breaches(runs[0]).values(), default=0.0),
             by_output=np.mean(parts, axis=0),
+            spans=_spans(runs[0]),
         )
+
+
+def _spans(run: Run) -> dict[str, float]:
+    signals = names(run.plant.outputs + run.plant.inputs)
+    return dict(zip(signals, np.ptp(np.hstack([run.outputs, run.inputs]), axis=0).tolist(), strict=True))
 
 
 def breaches(run: Run) -> dict[str, float]:
     """By how much each limit is passed, as a share of its signal's span in the run."""
-    signals = names(run.plant.outputs + run.plant.inputs)
-    spans = dict(zip(signals, np.ptp(np.hstack([run.outputs, run.inputs]), axis=0).tolist(), strict=True))
+    spans = _spans(run)
     return {name: excess / max(spans[name], excess) for name, excess in run.metrics["violation"].items() if excess}
 
 

@@ -235,7 +235,7 @@ class Verdict(Result):
         return plot_ladder(self.ladder, self._study.plant.time_unit)
 
     def save(self, folder: FilePath) -> None:
-        """Write `report.html`, the tables as CSV files, and the choice as `study.toml`.
+        """Write `report.html`, the tables as CSV files, the choice as `study.toml`, and `study-RUNG.toml` for others.
 
         Parameters
         ----------
@@ -254,12 +254,14 @@ class Verdict(Result):
         with output_folder(folder) as scratch:
             for name, table in tables.items():
                 write_csv(scratch / f"{name}.csv", table)
-            try:
-                if self.study:
-                    self.study.save(scratch / "study.toml", home=folder)
-            except InputError as error:
-                notes.append(f"The chosen controller has no study file. {error}")
             climbed = self._climbed
+            try:
+                if climbed and self.study:
+                    self.study.save(scratch / "study.toml", home=folder)
+                    for rung, study in climbed.other_studies().items():
+                        study.save(scratch / f"study-{rung}.toml", home=folder)
+            except InputError as error:
+                notes.append(f"Not every controller has a study file. {error}")
             ladder = LadderData(self.ladder, self.outputs, climbed.baseline, climbed.runs()) if climbed else None
             page = verdict_page(self._data(), ladder, self._decision(), self._details(), notes)
             page.save(scratch / "report.html")

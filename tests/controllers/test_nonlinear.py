@@ -75,6 +75,20 @@ def test_no_offset_with_parameter_errors_and_loads(kind, error):
     assert run.metrics["statuses"] == {"ok": 501}
 
 
+@pytest.mark.parametrize("usual", [1e-4, 0.01, 0.99])
+def test_noise_restarts_no_model_of_a_plant_that_usually_runs_near_a_bound(usual):
+    """An impurity, or a purity. The trays behind it have no scale, so theirs is of order one."""
+    distance = min(usual, 1 - usual)
+    plant = Plant(
+        lambda v: {"tray": (usual + distance * ca.tanh(v.u) - v.tray) / 5, "product": v.tray},
+        states=[Signal("tray", nominal=usual, scale=1, range=(0, 1))],
+        inputs=[Signal("u", scale=1)],
+        outputs=[Signal("product", scale=distance)],
+    )
+    scenario = Scenario(60, setpoints=[(10, {"product": usual + 0.4 * distance})], noise=0.03 * distance)
+    assert "model_restarted" not in simulate(plant, UDMC(plant, 1), scenario).metrics["statuses"]
+
+
 def test_udmc_restarts_a_model_that_overflows_while_the_plant_does_not():
     tank = spherical_tank()
     scenario = Scenario(30000, setpoints=[(0, {"level": 0.4})], plant_changes=[(3000, {"c": 1.2 * tank.nominal["c"]})])

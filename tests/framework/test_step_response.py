@@ -86,3 +86,11 @@ def test_plot_has_a_curve_for_each_pair():
     axes = model.plot().axes
     assert len(axes) == 5 * 6
     assert axes[0].lines[-1].get_ydata() == pytest.approx(model["S->C2"])
+
+
+def test_the_curves_at_any_times():
+    model = StepResponse.from_coefficients({"u->y": [1, 3, 3]}, dt=2)
+    assert model.at_times([1, 3, 100]).ravel() == pytest.approx([0.5, 2, 3])
+    assert model.at_times(3).ravel() == pytest.approx([2])
+    with pytest.raises(InputError, match="finite"):
+        model.at_times([np.nan])

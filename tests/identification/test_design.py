@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dmckit.framework import InputError, design_test
-from dmckit.plants import evaporator, wood_berry
+from dmckit.framework import InputError, ModelWarning, design_test
+from dmckit.plants import evaporator, spherical_tank, wood_berry
 
 
 @given(st.integers(1, 6), st.floats(0.01, 1e5), st.sampled_from(["prbs", "steps"]), st.integers(0, 99))
@@ -43,3 +43,15 @@ def test_a_plan_runs_on_a_plant_with_its_disturbance():
 def test_bad_plans(amplitudes, keywords, message):
     with pytest.raises(InputError, match=message):
         design_test(amplitudes, 100, **keywords)
+
+
+def test_a_test_around_another_point_starts_at_rest_there():
+    tank = spherical_tank()
+    inflow = 0.8 * tank.nominal["inflow"]
+    test = design_test({"inflow": 0.02 * inflow}, 4000, nominal={"inflow": inflow}, plant=tank)
+    assert test["level"][:20].tolist() == pytest.approx([0.8**2 * 0.25] * 20, rel=1e-6)  # the outflow is c·√level
+
+
+def test_a_table_that_cannot_be_put_at_rest_there_says_so():
+    with pytest.warns(ModelWarning, match="reflux, so the test begins with a drift"):
+        design_test({"reflux": 0.1}, 100, nominal={"reflux": 3}, plant=wood_berry().step_response(1))

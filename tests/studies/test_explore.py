@@ -69,6 +69,16 @@ def test_a_slider_gives_the_run_of_that_setting_and_keeps_the_last_in_grey(explo
     assert picture(explorer) != first_picture
 
 
+def test_default_weights_stay_at_their_sliders_and_the_error_keeps_its_yardstick():
+    study = Study(DATA | {"tuning": {}})
+    explorer = explore(study)
+    control(explorer, "top: output weight").value /= 1000
+    tuning = explorer.study.controllers["<QDMC>"].tuning
+    assert tuning["move_weights"] == pytest.approx(study.controllers["<QDMC>"].tuning["move_weights"])
+    now, before = numbers(explorer, "&lt;QDMC&gt;")
+    assert now[0] > 2 * before[0]  # the setpoint of top is hardly followed any more
+
+
 def test_the_margins_are_those_of_review(explorer):
     exact = review(explorer.study).margins.iloc[0]
     wanted = [exact["peak_sensitivity"], exact["gain_margin"], exact["delay_margin"]]

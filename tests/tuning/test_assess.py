@@ -54,6 +54,10 @@ def test_the_tank_gains_where_it_is_narrow_and_not_where_the_model_was_taken(tan
     claimed = chosen["best_iae"], chosen["best_movement"]
     assert (run.metrics["total_iae"], run.metrics["movement"]) == pytest.approx(claimed, rel=1e-3)
 
+    # So can that for the other rungs.
+    (run,) = load_study(tmp_path / "study-PID.toml").run().runs.values()
+    assert run.metrics["total_iae"] == pytest.approx(result.ladder.set_index("rung").loc["PID", "best_iae"], rel=1e-3)
+
     # The older table has the ladder's QDMC as its baseline.
     baseline = result.ladder.set_index("rung").loc["QDMC", "total_iae"]
     assert result.table.set_index("controller").loc["linear", "total_iae"] == pytest.approx(baseline, rel=1e-3)

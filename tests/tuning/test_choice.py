@@ -91,3 +91,15 @@ def test_there_is_no_choice_if_every_rung_fails():
     assert decision(Standing("QDMC", obstacle="It runs away.")) == [
         "No controller gets through the scenario (QDMC: It runs away)."
     ]
+
+
+def test_a_choice_that_most_cases_would_change_comes_with_its_condition_and_the_rung_that_holds_up():
+    headline, _, certainty = decision(
+        rung("QDMC", 100, with_noise=100), rung("scheduled", 80, with_noise=82), rung("UDMC", 70, with_noise=200)
+    )
+    assert headline.startswith("Use UDMC only if the plant and the noise are as in the study: ")
+    assert certainty.endswith("over all cases, scheduled holds up best.")
+
+
+def test_a_choice_that_stays_has_no_condition():
+    assert decision(rung("QDMC", 100), rung("UDMC", 70))[0].startswith("Use UDMC: ")
