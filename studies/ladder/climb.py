@@ -26,14 +26,9 @@ HARDLY_MOVES = 0.2  # of the median movement of the rungs: a baseline with less 
 
 
 # The later rungs start from the best of the first. A run of theirs takes about three times as long.
-FIRST = {"QDMC": Effort(20, 75), "LinearMPC": Effort(4, 28)}
-LATER = {
-    "NMPC": Effort(0, 7),
-    "UDMC": Effort(0, 7),
-    "scheduled": Effort(0, 8),
-    "transformed": Effort(0, 12),
-    "PID": Effort(0, 20, uses_all=True),  # it is quick, so it fills the time that a worker would be idle
-}
+FIRST = {"QDMC": Effort(20, 75), "LinearMPC": Effort(4, 28), "PID": Effort(0, 20)}
+LATER = {"NMPC": Effort(0, 7), "UDMC": Effort(0, 7), "scheduled": Effort(0, 8), "transformed": Effort(0, 12)}
+HEAD_START = ("UDMC", "NMPC")  # their first designs need no earlier rung, and fill the wait for QDMC
 TUNING = ("prediction_horizon", "control_horizon", "move_blocks", "move_weights")  # what all predictive rungs have
 MOST_LESSONS = 2  # the better rungs whose tuning is tried at the second look
 
@@ -54,8 +49,19 @@ class Climb:
             warnings.simplefilter("ignore", ModelWarning)  # the study's notes have those that matter
             yield Workshop(self.study, self.leader), Rig.of(self.study, DRAWS, self.job_steps)
 
+    def head_start(self, rung: str) -> Found:
+        """Only the first design of its search."""
+        with self._at_work() as (workshop, rig):
+            try:
+                return [Search(workshop, rig, space_of(rung, workshop)).first()]
+            except NotApplicable as error:
+                return str(error)
+
     def search(self, rung: str, earlier: dict[str, Found]) -> Found:
-        """It starts from the study's own designs, and from the best of the `earlier` rungs."""
+        """It starts from the study's own designs, and from the best of the `earlier` rungs, or its own head start."""
+        known = earlier.get(rung, [])
+        if isinstance(known, str):
+            return known
         with self._at_work() as (workshop, rig):
             try:
                 space = space_of(rung, workshop)
@@ -66,7 +72,7 @@ class Climb:
             if rung != "PID":  # it shares no setting with the others, and its own designs are among its variants
                 starts += _lessons(first_variant, earlier)
                 starts += [space.with_model(design, first_variant) for design in workshop.own_designs(rung)]
-            return Search(workshop, rig, space).run(starts, (FIRST | LATER)[rung])
+            return Search(workshop, rig, space, known).run(starts, (FIRST | LATER)[rung])
 
     def second_look(self, rung: str, found: dict[str, Found]) -> Found:
         """Try the horizons and weights of the rungs that did better, so that none wins by the luck of its search."""
@@ -80,7 +86,7 @@ class Climb:
         if designs and rung == "LinearMPC":
             designs.append(_as_with_feedback(designs[0]))
         with self._at_work() as (workshop, rig):
-            return Search(workshop, rig, space_of(rung, workshop)).go_on(own, designs)
+            return Search(workshop, rig, space_of(rung, workshop), known=own).go_on(designs)
 
     def cases(self, baseline: Tried) -> dict[str, Rig]:
         """The wrong plants and the higher noise that every rung is also run with, by a label."""

@@ -10,7 +10,7 @@ from ..files.study import Study
 from ..tuning.pool import Pool
 from . import words
 from .choice import Ladder
-from .climb import FIRST, LATER, Climb, Found, baseline_of
+from .climb import FIRST, HEAD_START, LATER, Climb, Found, baseline_of
 from .designs import KINDS, Design
 from .standing import Standing
 from .tables import COLUMNS, OUTPUT_COLUMNS, ladder_rows, output_rows
@@ -81,9 +81,10 @@ class Climbed:
 
 def searched(climb: Climb, pool: Pool) -> dict[str, Found]:
     """The best designs of each rung."""
-    found: dict[str, Found] = {}
-    for label, rungs in (("linear rungs", FIRST), ("other rungs", LATER)):
-        found |= pool.run(label, {rung: partial(climb.search, rung, dict(found)) for rung in rungs})
+    first = {rung: partial(climb.search, rung, {}) for rung in FIRST}
+    first |= {rung: partial(climb.head_start, rung) for rung in HEAD_START}
+    found: dict[str, Found] = pool.run("linear rungs", first)
+    found |= pool.run("higher rungs", {rung: partial(climb.search, rung, dict(found)) for rung in LATER})
     predictive = [rung for rung in reversed(KINDS) if rung != "PID"]
     return found | pool.run("second look", {rung: partial(climb.second_look, rung, dict(found)) for rung in predictive})
 

@@ -24,19 +24,19 @@ class Effort(NamedTuple):
     """It counts designs and not time, so that the result is the same on any computer."""
 
     draws: int  # designs at random
-    budget: int  # the most designs in all
-    uses_all: bool = False  # whether it goes on from the next best design, once no neighbour of the best is better
+    budget: int  # designs in all
 
 
 class Search:
     """`tried` has the best factor that was found for each shape of design."""
 
-    def __init__(self, workshop: Workshop, rig: Rig, space: Space) -> None:
+    def __init__(self, workshop: Workshop, rig: Rig, space: Space, known: Iterable[Tried] = ()) -> None:
+        """The designs that are `known` from an earlier search aren't tried again."""
         self._workshop = workshop
         self._rig = replace(rig, draws=1)
         self._space = space
         self._damping = Damping(workshop, self._rig)
-        self.tried: dict[str, Tried] = {}
+        self.tried = {tried.design.shape: tried for tried in known}
         self._stepped_from: list[Tried] = []
 
     def run(self, starts: Iterable[Design], effort: Effort) -> list[Tried]:
@@ -56,16 +56,17 @@ class Search:
             drawn = space.drawn(first_controller, random)
             self._try(replace(drawn, factor=self._leader().design.factor))
 
+        # It goes on even if no neighbour of the best design is better: a large gain can lie beyond such a plateau.
         while len(self.tried) < effort.budget and (start := self._next_start()):
             self._step_from(start, effort.budget)
-            is_local_optimum = start.is_damped and not _beats(self._leader(), start)
-            if is_local_optimum and not effort.uses_all:
-                break
         return self._choice_first()
 
-    def go_on(self, found: list[Tried], designs: Iterable[Design]) -> list[Tried]:
-        """The best of an earlier run's designs, and of these. Its factor is then placed more exactly."""
-        self.tried = {tried.design.shape: tried for tried in found}
+    def first(self) -> Tried:
+        """The design that every run begins with."""
+        return self._try(self._space.variants[0])
+
+    def go_on(self, designs: Iterable[Design]) -> list[Tried]:
+        """The best of the known designs, and of these. Its factor is then placed more exactly."""
         for design in designs:
             self._try(design)
         leader = self._leader()

@@ -20,7 +20,7 @@ from dmckit.framework import InputError, ModelWarning, Scenario, code_cache, com
 from dmckit.framework.code_cache import CannotCompile, CodeCache
 from dmckit.framework.compiled import Compiler
 from dmckit.framework.symbolic import function
-from dmckit.plants import exothermic_reactor, spherical_tank
+from dmckit.plants import evaporator, exothermic_reactor, spherical_tank
 from dmckit.studies import Study, assess, sweep, tune
 from dmckit.studies.tuning.contest import with_trio
 
@@ -92,9 +92,9 @@ def test_other_weights_and_horizons_need_no_new_code(folder):
     controller.replace(move_weights=7, prediction_horizon=33)
     assert libraries(folder) == first
 
-    assert tank().prepare_for(10**6)
+    assert NMPC(evaporator(), 60).prepare_for(10**6)
     for_jobs = libraries(folder)
-    assert tank(move_weights=7, prediction_horizon=33, control_horizon=1).prepare_for(10**6)
+    assert NMPC(evaporator(), 60, move_weights=7, prediction_horizon=33, control_horizon=1).prepare_for(10**6)
     assert libraries(folder) == for_jobs
 
 

@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 from dmckit.framework import InputError, simulate
 from dmckit.studies import assess, load_study
 from dmckit.studies.ladder.cases import other_cases
+from dmckit.studies.ladder.climb import Climb
 from dmckit.studies.tuning.contest import against, with_trio
 from dmckit.studies.tuning.robustness import Robustness
 from dmckit.studies.tuning.trade_off import TradeOff
@@ -153,3 +154,13 @@ def test_a_cluster_gives_the_verdict_of_the_local_cores():
 def test_bad_options(tank, options, message):
     with pytest.raises(InputError, match=message):
         assess(tank, **options)
+
+
+def test_the_search_goes_on_past_a_plateau():
+    """No neighbour of the best first design gains, but the README's QDMC, which lies beyond, has 19 % less error."""
+    setpoints = [{"time": 200, "level": 0.06}, {"time": 4500, "level": 0.25}]
+    study = load_study("spherical-tank").changed({"duration": 9000, "scenario.setpoints": setpoints})
+    settings = {"control_horizon": 3, "move_weights": 0.07, "feedback": "filter", "feedback_time": 300}
+    by_hand = study.controllers["QDMC"].replace(model=study.plant.at(level=0.155).step_response(30), **settings)
+    found = Climb(study, "QDMC", job_steps=0).search("QDMC", {})[0]
+    assert found.trial.error < 1.03 * Rig.of(study).run("QDMC", by_hand).error
