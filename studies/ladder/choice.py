@@ -152,13 +152,22 @@ class Ladder:
 
     @cached_property
     def safest(self) -> Standing | None:
-        """The able rung that fails in the fewest cases, and is least far behind the best in any of the others."""
-        return min(self.able, key=self._risk, default=None)
+        """Of the able rungs that fail in the fewest cases, the simplest whose regret isn't clearly above the least."""
+        if not self.able:
+            return None
+        most = max(len(self._finished_cases(standing)) for standing in self.able)
+        reliable = [standing for standing in self.able if len(self._finished_cases(standing)) == most]
+        least = min(map(self._regret, reliable))
+        return next(standing for standing in reliable if self._regret(standing) < least + WORTHWHILE)
 
-    def _risk(self, standing: Standing) -> tuple[int, float]:
-        finished = [case for case in self.cases if self.finishes(standing, case)]
-        behind = [self.gain(other, standing, BEST, case) for other in self.able for case in finished]
-        return -len(finished), round(np.nanmax([0, *behind]))
+    def _finished_cases(self, standing: Standing) -> list[Case]:
+        return [case for case in self.cases if self.finishes(standing, case)]
+
+    def _regret(self, standing: Standing) -> float:
+        """The most that another rung gains over it in any case, in per cent."""
+        contests = product(self.able, self._finished_cases(standing))
+        gains = [self.gain(other, standing, BEST, case) for other, case in contests]
+        return float(np.nanmax([0, *gains]))
 
     @cached_property
     def rival(self) -> Standing | None:

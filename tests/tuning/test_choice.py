@@ -103,3 +103,8 @@ def test_a_choice_that_most_cases_would_change_comes_with_its_condition_and_the_
 
 def test_a_choice_that_stays_has_no_condition():
     assert decision(rung("QDMC", 100), rung("UDMC", 70))[0].startswith("Use UDMC: ")
+
+
+def test_a_simple_rung_that_is_never_far_behind_holds_up_best():
+    rungs = rung("QDMC", 100, with_noise=100), rung("UDMC", 89, with_noise=130), rung("NMPC", 89, with_noise=105)
+    assert decision(*rungs)[2].endswith("over all cases, QDMC holds up best.")
