@@ -160,11 +160,11 @@ def _draw_output(ax: "Axes", name: str, result: ReplayData) -> None:
 
 
 def _strokes(time: Array, recorded: Array, forecast: Array, horizon: int) -> tuple[list[float], list[float]]:
-    """Each forecast from the measurement that it starts at. NaN parts it from the next."""
-    times = []
-    values = []
+    """Each forecast from the measurement that it starts at. NaN parts it from the one before."""
+    times = [time[0]]
+    values = [forecast[0]]
     for start in range(0, len(time) - 1, horizon):
         later = slice(start + 1, start + 1 + horizon)
-        times += [time[start], *time[later], math.nan]
-        values += [recorded[start], *forecast[later], math.nan]
+        times += [time[start], time[start], *time[later]]
+        values += [math.nan, recorded[start], *forecast[later]]
     return times, values
